@@ -1,0 +1,88 @@
+"""Argument checks, with errors that name the argument, the legal values and what came."""
+
+import warnings
+from collections.abc import Collection, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from numbers import Integral
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+Sigma: TypeAlias = float | Sequence[float] | Tensor | None
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    if value not in tuple(choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def check_size(name: str, value: object, *, least: int = 1, most: int | None = None, odd: bool = False) -> None:
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        size = int(value)
+        if size >= least and (most is None or size <= most) and (size % 2 == 1 or not odd):
+            return
+    bounds = f"of at least {least}" if most is None else f"from {least} to {most}"
+    raise ValueError(f"{name} must be an {'odd ' if odd else ''}integer {bounds}, got {value!r}")
+
+
+def is_inspectable(tensor: Tensor) -> bool:
+    """Whether reading the values is free: it would stall a GPU, and traced or fake tensors have none."""
+    return (
+        not torch.compiler.is_compiling()
+        and tensor.device.type == "cpu"
+        and type(tensor) in (Tensor, torch.nn.Parameter)
+        and torch._C._len_torch_dispatch_stack() == 0
+        and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+    )
+
+
+def full_precision(tensor: Tensor) -> AbstractContextManager[object]:
+    """Switch autocast off on the tensor's device: patch distances and small solves need float32."""
+    device = tensor.device.type
+    return nullcontext() if device == "meta" else torch.autocast(device, enabled=False)
+
+
+def as_batch(image: Tensor, name: str = "noisy") -> Tensor:
+    """Check an image tensor and return it as `(B, C, H, W)`, in float32 or float64."""
+    if not isinstance(image, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, got {type(image).__name__}; torchpatch.denoise takes arrays")
+    if not image.is_floating_point():
+        raise TypeError(
+            f"{name} must be a floating-point tensor, got {image.dtype}: "
+            "convert it with .float(), or call torchpatch.denoise"
+        )
+    if image.ndim not in (3, 4) or 0 in image.shape[-3:]:
+        raise ValueError(f"{name} must have shape (B, C, H, W) or (C, H, W) with pixels, got {tuple(image.shape)}")
+    if image.shape[-1] in (3, 4) and image.shape[-3] > 16:
+        warnings.warn(
+            f"{name} has shape {tuple(image.shape)}, which looks like the channels-last layout (H, W, C) "
+            "but is read as (C, H, W): use .movedim(-1, -3)",
+            stacklevel=2,
+        )
+    batch = image if image.ndim == 4 else image[None]
+    return batch.to(torch.promote_types(batch.dtype, torch.float32))
+
+
+def as_map(value: float | Sequence[float] | Tensor, batch: Tensor, name: str, *, allow_zero: bool = True) -> Tensor:
+    """Turn a number, one value per image or a map into a non-negative 4-D tensor that broadcasts to `batch`."""
+    legal = f"{name} must be finite and {'at least 0' if allow_zero else 'above 0'}"
+    if isinstance(value, int | float):
+        if not 0 <= value < float("inf") or (value == 0 and not allow_zero):
+            raise ValueError(f"{legal}, got {value!r}")
+        return batch.new_full((len(batch), 1, 1, 1), value)
+    try:
+        values = value if isinstance(value, Tensor) else torch.as_tensor(value, dtype=batch.dtype)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must be a number, a list of numbers or a tensor, got {value!r}") from error
+    if is_inspectable(values):
+        illegal = ~(values.isfinite() & (values >= 0 if allow_zero else values > 0))
+        if illegal.any():
+            raise ValueError(f"{legal}, got {values[illegal][0].item()!r}")
+    shape = (len(values), 1, 1, 1) if values.ndim == 1 else (1,) * (4 - values.ndim) + tuple(values.shape)
+    if len(shape) > 4 or any(size != 1 and size != full for size, full in zip(shape, batch.shape, strict=True)):
+        raise ValueError(
+            f"{name} must hold one value per image or broadcast to {tuple(batch.shape)}, "
+            f"got shape {tuple(values.shape)}"
+        )
+    return values.to(batch).reshape(shape).expand(len(batch), -1, -1, -1)

@@ -1,0 +1,1 @@
+"""The denoisers: the contract that they share, then one file a method."""

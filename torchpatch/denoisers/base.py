@@ -1,0 +1,110 @@
+"""The contract that every denoiser keeps: shapes, dtypes, the forms of sigma, and freedom from units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpatch.checks import Sigma, as_batch, as_map, full_precision
+from torchpatch.noise.level import resolve_sigma
+from torchpatch.noise.spread import centre_and_spread, relative_noise
+
+# Methods divide by sigma. It is kept above these shares of the image's spread and of its largest sigma.
+_LEAST_SHARE_OF_SPREAD = 1e-6
+_LEAST_SHARE_OF_SIGMA = 1e-3
+
+
+@dataclass(frozen=True)
+class Observation:
+    """A noisy batch as a method sees it: centred on zero and in units of its largest sigma.
+
+    Every method commutes with that change of units, so its two constants need no gradient. It keeps float32
+    accurate and in range whatever the user's units are.
+    """
+
+    image: Tensor
+    """`(B, C, H, W)`, contiguous, float32 or float64."""
+    sigma: Tensor
+    """`(B, 1 or C, 1 or H, 1 or W)`, always above zero."""
+    relative_noise: Tensor
+    """`(B, 1, 1, 1)`, from 0 to 1: the only measure of noisiness that a setting may depend on."""
+    noiseless: Tensor
+    """Where the user's sigma is zero."""
+    original: Tensor
+    centre: Tensor
+    unit: Tensor
+
+    @classmethod
+    def of(cls, noisy: Tensor, sigma: Sigma, spread: float | Tensor | None = None) -> "Observation":
+        batch = as_batch(noisy)
+        level = resolve_sigma(sigma, batch)
+        centre, own_spread = centre_and_spread(batch)
+        image_spread = own_spread if spread is None else as_map(spread, batch, "spread")
+        largest = level.detach().amax((1, 2, 3), keepdim=True)
+        unit = torch.maximum(largest, _LEAST_SHARE_OF_SPREAD * image_spread.detach())
+        unit = torch.where(unit > 0, unit, 1.0)
+        scaled_sigma = (level / unit).clamp_min(_LEAST_SHARE_OF_SIGMA)
+        return cls(
+            image=((batch - centre.detach()) / unit).contiguous(),
+            sigma=scaled_sigma,
+            relative_noise=relative_noise(scaled_sigma, image_spread / unit),
+            noiseless=level == 0,
+            original=noisy,
+            centre=centre.detach(),
+            unit=unit,
+        )
+
+    def like_input(self, batch: Tensor) -> Tensor:
+        """Give a batch of results the input's dtype and number of axes."""
+        return (batch if self.original.ndim == 4 else batch[0]).to(self.original.dtype)
+
+    def restore(self, estimate: Tensor, *, exact: Tensor | None = None) -> Tensor:
+        """Return an estimate in the user's units. Pixels that are `exact` (default: noiseless) keep their values."""
+        restored = torch.addcmul(self.centre, estimate, self.unit)
+        return self.like_input(torch.where(self.noiseless if exact is None else exact, self.original, restored))
+
+
+def run_method(
+    method: Callable[[Observation], Tensor], noisy: Tensor, sigma: Sigma, spread: float | Tensor | None = None
+) -> Tensor:
+    """Run a method's maths under the contract. Function forms call this; Modules inherit it from `Denoiser`."""
+    with full_precision(as_batch(noisy)):
+        seen = Observation.of(noisy, sigma, spread)
+        return seen.restore(method(seen) if len(seen.image) else seen.image)
+
+
+class Denoiser(nn.Module):
+    """The base of every denoiser. A subclass writes `_estimate` and `_reach`."""
+
+    def forward(self, noisy: Tensor, sigma: Sigma = None, *, spread: float | Tensor | None = None) -> Tensor:
+        """Denoise a batch.
+
+        Args:
+            noisy: `(B, C, H, W)` or `(C, H, W)`, floating point, in any units.
+            sigma: The noise's standard deviation in those units: `None` to estimate it, a number, one value per
+                image, or a tensor that broadcasts to `noisy`.
+            spread: The robust spread of the whole image, when `noisy` is a tile of it. Measured by default.
+
+        Returns:
+            The estimate, with the shape, dtype and device of `noisy`.
+        """
+        return run_method(self._estimate, noisy, sigma, spread)
+
+    def _estimate(self, seen: Observation) -> Tensor:
+        raise NotImplementedError
+
+    @property
+    def _reach(self) -> int:
+        """The margin, in pixels, that a tile needs for its inside to match the whole image's result."""
+        raise NotImplementedError
+
+    @property
+    def _period(self) -> int:
+        """Tiles that start at multiples of this share the whole image's grid of strided patches."""
+        return 1
+
+    def _whole_image_options(self, batch: Tensor, sigma: Sigma) -> dict[str, Any]:
+        """The keyword arguments of `forward` that give each tile the statistics of the whole image."""
+        return {"spread": centre_and_spread(batch)[1]}
