@@ -1,0 +1,241 @@
+"""How far patches are from white noise: the autocorrelation, WDM, the W-map and the W-score.
+
+After Riot, Almansa, Gousseau and Tupin, "A correlation-based dissimilarity measure for noisy patches", SSVM 2017.
+Half-precision inputs are computed, and returned, in float32: fourth powers do not fit in float16.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from torchpatch.checks import as_batch, check_choice, check_size, full_precision
+from torchpatch.patches.scan import average_over_patches, scan_patches
+
+REDUCTIONS = ("mean", "sum", "none")
+
+
+def autocorrelation(patches: Tensor) -> Tensor:
+    """Return the circular autocorrelation `r(l, m) = Σ P(x, y) P(x + l, y + m)` of each patch (equation 1).
+
+    Args:
+        patches: `(..., s, s)`.
+
+    Returns:
+        The same shape. Lag `(0, 0)`, the patch's energy, comes first, and negative lags wrap around.
+
+    Example:
+        >>> import torch, torchpatch as tp
+        >>> tp.functional.autocorrelation(torch.tensor([[1.0, 2.0], [3.0, 4.0]]))
+        tensor([[30., 28.],
+                [22., 20.]])
+    """
+    patches = _as_patches(patches, "patches")
+    if patches.numel() == 0:
+        return patches.clone()
+    return torch.fft.irfft2(_half_power_spectrum(patches), s=patches.shape[-2:])
+
+
+def wdm(a: Tensor, b: Tensor) -> Tensor:
+    """Return the whiteness dissimilarity `d_w² = ‖autocorrelation(a - b)‖²` (equation 2).
+
+    Of two differences with the same energy, the one with more structure scores higher. It has the fourth power of
+    the pixels' units, and is not a distance: the triangle inequality fails.
+
+    Args:
+        a: `(..., s, s)`.
+        b: Broadcasts with `a`.
+
+    Returns:
+        `(...)`.
+
+    Example:
+        >>> import torch, torchpatch as tp
+        >>> spike, offset = torch.tensor([[2.0, 0.0], [0.0, 0.0]]), torch.ones(2, 2)  # equal in energy
+        >>> tp.functional.wdm(torch.stack([spike, offset]), torch.zeros(2, 2))
+        tensor([16., 64.])
+    """
+    return _autocorrelation_energy(_as_patches(a, "a") - _as_patches(b, "b"))
+
+
+def expected_wdm(patch_size: int) -> float:
+    """Return E[d_w²] when the difference `a - b` is white Gaussian noise of variance 1.
+
+    Between two patches that each carry noise of variance σ², multiply by (2σ²)².
+    """
+    pixels = patch_size**2
+    real_bins = 1 if patch_size % 2 else 4  # E|F|⁴ is 3n² in a real bin of the DFT and 2n² in a complex one
+    return float(pixels * (2 * pixels + real_bins))
+
+
+def w_map(residual: Tensor, patch_size: int = 15, stride: int = 1) -> Tensor:
+    """Return the W-map: about 1 where the residual is white, and higher where it holds structure.
+
+    Each patch R of each channel scores `(‖r‖² - r(0, 0)²) / (σ⁴ s² (s² - 1))`, with r its autocorrelation and σ² its
+    mean square (equation 4). An all-zero patch scores 1. A pixel takes the mean of the patches that cover it (5).
+
+    Args:
+        residual: What a denoiser removed, `(B, C, H, W)` or `(C, H, W)`, at least one patch high and wide.
+        patch_size: The paper's s.
+        stride: The step between patches, at most `patch_size`. The last row and column are always covered.
+
+    Returns:
+        The shape of `residual`.
+
+    Example:
+        >>> import torch, torchpatch as tp
+        >>> tp.functional.w_map(torch.randn(2, 3, 20, 30)).shape
+        torch.Size([2, 3, 20, 30])
+    """
+    batch = as_batch(residual, "residual")
+    check_patches(patch_size, stride, batch)
+    scores = scan_patches(_patch_score, batch, patch_size, stride)
+    return average_over_patches(scores, batch.shape[2], batch.shape[3], patch_size, stride).view(residual.shape)
+
+
+def w_score(residual: Tensor, patch_size: int = 15, stride: int = 1) -> Tensor:
+    """Return the mean of each image's `w_map` (equation 6): about 1 if only noise was removed.
+
+    It ignores how much was removed, so doing nothing also scores 1. To optimise it, use `WhitenessLoss`.
+
+    Returns:
+        `(B,)`, or a scalar for a `(C, H, W)` residual.
+
+    Example:
+        >>> import torch, torchpatch as tp
+        >>> round(tp.functional.w_score(torch.randn(1, 1, 128, 128)).item(), 1)
+        1.0
+    """
+    return w_map(residual, patch_size, stride).mean((-3, -2, -1))
+
+
+class WDM(nn.Module):
+    """The whiteness dissimilarity between patches: `functional.wdm` as a Module."""
+
+    def forward(self, a: Tensor, b: Tensor) -> Tensor:
+        """Return d_w², `(...)`, for patches that broadcast to `(..., s, s)`."""
+        return wdm(a, b)
+
+
+class WMap(nn.Module):
+    """Shows where a denoiser removed structure: `functional.w_map` of `denoised - noisy`.
+
+    Args:
+        patch_size: The side of the patches whose whiteness is measured.
+        stride: The step between them, at most `patch_size`.
+    """
+
+    def __init__(self, patch_size: int = 15, stride: int = 1) -> None:
+        super().__init__()
+        check_patches(patch_size, stride)
+        self.patch_size, self.stride = patch_size, stride
+
+    def forward(self, denoised: Tensor, noisy: Tensor) -> Tensor:
+        """Return a map with the shape of the two images."""
+        return w_map(residual_of(denoised, noisy), self.patch_size, self.stride).view(noisy.shape)
+
+    def extra_repr(self) -> str:
+        return f"patch_size={self.patch_size}, stride={self.stride}"
+
+
+class WScore(nn.Module):
+    """Scores a denoising result with no clean image: `functional.w_score` of `denoised - noisy`.
+
+    Args:
+        patch_size: The side of the patches whose whiteness is measured.
+        stride: The step between them, at most `patch_size`.
+        reduction: `"mean"` or `"sum"` over the batch, or `"none"` for one score an image.
+
+    Example:
+        >>> import torch, torchpatch as tp
+        >>> noisy = torch.linspace(0, 1, 32) + 0.1 * torch.randn(1, 1, 32, 32)
+        >>> bool(tp.WScore()(torch.zeros_like(noisy), noisy) > 10)  # the ramp went with the noise
+        True
+    """
+
+    def __init__(self, patch_size: int = 15, stride: int = 1, reduction: str = "mean") -> None:
+        super().__init__()
+        check_patches(patch_size, stride)
+        check_choice("reduction", reduction, REDUCTIONS)
+        self.patch_size, self.stride, self.reduction = patch_size, stride, reduction
+
+    def forward(self, denoised: Tensor, noisy: Tensor) -> Tensor:
+        """Return the score of two `(B, C, H, W)` or `(C, H, W)` images."""
+        scores = w_score(residual_of(denoised, noisy), self.patch_size, self.stride)
+        return reduce_images(scores, self.reduction, like=noisy)
+
+    def extra_repr(self) -> str:
+        return f"patch_size={self.patch_size}, stride={self.stride}, reduction={self.reduction!r}"
+
+
+def check_patches(patch_size: int, stride: int, batch: Tensor | None = None) -> None:
+    check_size("patch_size", patch_size, least=2)
+    check_size("stride", stride, most=patch_size)
+    if batch is not None and min(batch.shape[-2:]) < patch_size:
+        raise ValueError(
+            f"the image must be at least {patch_size}x{patch_size} pixels to hold one patch, "
+            f"got {batch.shape[-2]}x{batch.shape[-1]}: use a smaller patch_size"
+        )
+
+
+def residual_of(estimate: Tensor, reference: Tensor, names: tuple[str, str] = ("denoised", "noisy")) -> Tensor:
+    """Check two images of one shape, and return their difference as `(B, C, H, W)` in float32 or float64."""
+    first, second = as_batch(estimate, names[0]), as_batch(reference, names[1])
+    if estimate.shape != reference.shape:
+        raise ValueError(
+            f"{names[0]} and {names[1]} must have the same shape, "
+            f"got {tuple(estimate.shape)} and {tuple(reference.shape)}"
+        )
+    return first - second
+
+
+def reduce_images(values: Tensor, reduction: str, *, like: Tensor) -> Tensor:
+    """Reduce one value an image over the batch. An empty batch gives 0, so that it cannot poison a running sum."""
+    if reduction == "none":
+        return values.view(like.shape[:-3])
+    return values.sum() / (max(len(values), 1) if reduction == "mean" else 1)
+
+
+def patch_wdm_root(patches: Tensor) -> Tensor:
+    """Return d_w of each difference patch, with a finite gradient at zero."""
+    scaled, peak, blank = _scaled_to_peak(patches)
+    return torch.where(blank, 0.0, _autocorrelation_energy(scaled).sqrt() * peak.square())
+
+
+def _patch_score(patches: Tensor) -> Tensor:
+    pixels = patches.shape[-1] ** 2
+    scaled, _, blank = _scaled_to_peak(patches)
+    ratio = _autocorrelation_energy(scaled) / scaled.square().sum((-2, -1)).square()
+    return torch.where(blank, 1.0, (ratio - 1) * pixels / (pixels - 1))
+
+
+def _scaled_to_peak(patches: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Scale each patch so that its fourth powers stay in range. Blank ones become ones, which are safe to divide by."""
+    peak = patches.detach().abs().amax((-2, -1))
+    limits = torch.finfo(patches.dtype)
+    blank = peak < limits.tiny / limits.eps
+    shift = blank.to(patches.dtype)[..., None, None]
+    return torch.addcdiv(shift, patches, peak[..., None, None] + shift), peak, blank
+
+
+def _autocorrelation_energy(patches: Tensor) -> Tensor:
+    """‖r‖², which by Parseval's theorem is the mean of |F|⁴ over the DFT."""
+    if patches.numel() == 0:
+        return patches.sum((-2, -1))
+    height, width = patches.shape[-2:]
+    column = torch.arange(width // 2 + 1, device=patches.device)
+    copies = 1 + ((column > 0) & (2 * column < width))  # the half spectrum leaves these columns' mirror images out
+    with full_precision(patches):
+        return (_half_power_spectrum(patches).square().sum(-2) * copies).sum(-1) / (height * width)
+
+
+def _half_power_spectrum(patches: Tensor) -> Tensor:
+    spectrum = torch.fft.rfft2(patches)
+    return spectrum.real.square() + spectrum.imag.square()
+
+
+def _as_patches(patches: Tensor, name: str) -> Tensor:
+    if not isinstance(patches, Tensor) or not patches.is_floating_point():
+        kind = patches.dtype if isinstance(patches, Tensor) else type(patches).__name__
+        raise TypeError(f"{name} must be a floating-point tensor, got {kind}: convert it with .float()")
+    if patches.ndim < 2:
+        raise ValueError(f"{name} must have shape (..., s, s), got {tuple(patches.shape)}")
+    return patches.to(torch.promote_types(patches.dtype, torch.float32))
