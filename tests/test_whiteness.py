@@ -58,7 +58,7 @@ def test_the_default_patch_size_equals_the_papers_sums():
 @pytest.mark.parametrize("side", [2, 3, 4, 5])
 def test_expected_wdm_is_the_mean_over_white_noise(side):
     samples = wdm(torch.randn(200_000, side, side), torch.zeros(side, side)).numpy()
-    assert samples.mean() == pytest.approx(expected_wdm(side), abs=4 * samples.std() / len(samples) ** 0.5)
+    assert abs(samples.mean() - expected_wdm(side)) < 4 * samples.std() / len(samples) ** 0.5
 
 
 @pytest.mark.parametrize("stride", [1, 2])
