@@ -1,0 +1,124 @@
+"""Reading, writing and listing image files."""
+
+import os
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torchpatch.io.atomic import atomic_write
+from torchpatch.io.errors import MAX_PIXELS, ImageFileError, MetadataWarning, RefusalError, describe
+from torchpatch.io.formats import FORMATS, SUFFIXES, Format, format_for_writing, format_of_content
+from torchpatch.io.metadata import Metadata
+from torchpatch.io.picture import Page, Picture, cast, check_array
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+def read_image(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Picture:
+    """Read an image file. Its content decides the format, not its name.
+
+    Args:
+        path: A PNG, TIFF, JPEG, WebP, BMP or `.npy` file.
+        max_pixels: A file whose header claims more pixels, over all its pages, is refused before it is decoded.
+
+    Returns:
+        The picture that a viewer shows, at the file's own depth. `.pixels` is its array, and `.to_tensor()` a batch.
+
+    Raises:
+        ImageFileError: The file is missing, damaged, too large or no image.
+    """
+    try:
+        if Path(path).exists() and not Path(path).is_file():
+            raise RefusalError("is a folder" if Path(path).is_dir() else "is not a regular file")
+        with Path(path).open("rb") as file:
+            start = file.read(16)
+            format = format_of_content(start)
+            if format is None:
+                names = ", ".join(known.name for known in FORMATS)
+                raise RefusalError(f"is not an image in a known format ({names})" if start else "is empty")
+            file.seek(0)
+            try:
+                return replace(format.read(file, max_pixels), format=format.name)
+            except (RefusalError, MemoryError):
+                raise
+            except Exception as error:  # on damaged input, decoders raise errors of every kind
+                raise RefusalError(f"is a truncated or damaged {format.name} file: {describe(error)}") from error
+    except (RefusalError, OSError, MemoryError) as error:
+        raise ImageFileError.about(path, describe(error)) from error
+
+
+def write_image(
+    path: str | os.PathLike[str],
+    image: "Picture | np.ndarray | Tensor",
+    *,
+    overwrite: bool = False,
+    format: str | None = None,
+) -> None:
+    """Write an image file, whole or not at all. Missing folders are made.
+
+    Args:
+        path: Where to write. Its suffix chooses the format.
+        image: A `Picture`, which keeps its depth, alpha and metadata; an array, laid out as for `Picture.from_array`;
+            or a tensor, `(H, W)`, `(C, H, W)` or `(pages, C, H, W)`. TIFF and `.npy` keep an array's or a tensor's
+            floats. The other formats take them as 0 to 1, and round and clamp them to 8 bits.
+        overwrite: Whether to replace a file that exists.
+        format: `"PNG"`, `"TIFF"`, `"JPEG"`, `"WebP"`, `"BMP"` or `"NPY"`, whatever the suffix says.
+
+    Raises:
+        ImageFileError: The file exists or cannot be written, or its format would lose pages, depth or channels.
+
+    Example:
+        >>> import tempfile, torch
+        >>> from torchpatch.io import read_image, write_image
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_image(f"{folder}/grey.png", torch.full((3, 4, 6), 0.2))
+        ...     read_image(f"{folder}/grey.png")
+        Picture(format='PNG', pages=1, height=4, width=6, channels=3, alpha=False, dtype=uint8)
+    """
+    path = Path(path)
+    chosen = format_for_writing(path, format)
+    picture, notes = chosen.fit(image if isinstance(image, Picture) else _as_picture(image, chosen), path)
+    with atomic_write(path, overwrite=overwrite) as file:
+        try:
+            chosen.write(file, picture)
+        except (ValueError, RuntimeError, MemoryError) as error:
+            raise ImageFileError.about(path, f"cannot be written as {chosen.name}: {describe(error)}") from error
+    for note in notes:
+        warnings.warn(f"{path}: {note}", MetadataWarning, stacklevel=2)
+
+
+def list_images(folder: str | os.PathLike[str], *, recursive: bool = False) -> list[Path]:
+    """Return a folder's image files, known by their suffixes and sorted by path. Hidden files are left out."""
+    try:
+        entries = sorted(entry for entry in Path(folder).iterdir() if not entry.name.startswith("."))
+    except OSError as error:
+        raise ImageFileError.about(folder, describe(error)) from error
+    images = []
+    for entry in entries:
+        if not entry.is_dir():
+            images += [entry] if entry.suffix.lower() in SUFFIXES else []
+        elif recursive and not entry.is_symlink():
+            images += list_images(entry, recursive=True)
+    return images
+
+
+def _as_picture(image: "np.ndarray | Tensor", format: Format) -> Picture:
+    def at_depth(array: np.ndarray) -> np.ndarray:
+        check_array(array)
+        quantise = array.dtype.kind == "f" and not format.general
+        return cast(255 * array.astype(np.float64), np.dtype(np.uint8)) if quantise else array
+
+    if isinstance(image, np.ndarray):
+        return Picture.from_array(at_depth(image))
+    import torch
+
+    if not isinstance(image, torch.Tensor):
+        raise TypeError(f"image must be a Picture, an array or a tensor, got {type(image).__name__}")
+    array = at_depth((image.float() if image.dtype == torch.bfloat16 else image).numpy(force=True))
+    batch = array[None, None] if array.ndim == 2 else array.reshape(-1, *array.shape[-3:])
+    colours = 3 if batch.shape[1] == 4 else batch.shape[1]
+    return Picture(tuple(Page.from_stored(np.moveaxis(page, 0, -1), colours, Metadata()) for page in batch))
