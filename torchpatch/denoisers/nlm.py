@@ -5,11 +5,11 @@ Gousseau and Tupin, "A correlation-based dissimilarity measure for noisy patches
 """
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, fields
 from typing import Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpatch.checks import Sigma, as_batch, as_map, check_choice, check_size
 from torchpatch.denoisers.base import Denoiser, Observation, run_method
@@ -115,8 +115,8 @@ def nlm(
     return run_method(estimate, noisy, sigma)
 
 
-class NLM(Denoiser):
-    """Non-local means."""
+class NLMOptions(nn.Module):
+    """The options and the parameter that `NLM` and `NLMWeights` share."""
 
     bandwidth = tunable("bandwidth", POSITIVE)
 
@@ -132,15 +132,26 @@ class NLM(Denoiser):
         subtract_noise: bool = True,
     ) -> None:
         super().__init__()
-        self._weighting = Weighting(patch_size, search_size, distance, patch_kernel, self_weight, subtract_noise)
-        self.bandwidth = self._weighting.default_bandwidth if bandwidth is None else bandwidth
+        self.patch_size, self.search_size, self.distance = patch_size, search_size, distance
+        self.patch_kernel, self.self_weight, self.subtract_noise = patch_kernel, self_weight, subtract_noise
+        weighting = self._weighting()
+        self.bandwidth = weighting.default_bandwidth if bandwidth is None else bandwidth
+
+    def _weighting(self) -> Weighting:
+        return Weighting(
+            self.patch_size, self.search_size, self.distance, self.patch_kernel, self.self_weight, self.subtract_noise
+        )
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{option.name}={getattr(self, option.name)!r}" for option in fields(Weighting))
+
+
+class NLM(NLMOptions, Denoiser):
+    """Non-local means."""
 
     def _estimate(self, seen: Observation) -> Tensor:
-        return self._weighting.estimate(seen, self.bandwidth.to(seen.image))
+        return self._weighting().estimate(seen, self.bandwidth.to(seen.image))
 
     @property
     def _reach(self) -> int:
-        return self._weighting.window.reach
-
-    def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in asdict(self._weighting).items())
+        return self._weighting().window.reach

@@ -45,8 +45,7 @@ def window_weights(guide: Tensor, rate: Tensor, threshold: Tensor, window: Windo
     """Return the weights of the average, `(B, T, h, w)` with sum 1, for a tile that is padded by the window's reach."""
     log_weights = -rate * (window_distances(guide, window) - threshold).relu()
     if self_weight == "max":
-        area = window.search_size**2
-        is_self = (torch.arange(area, device=guide.device) == area // 2)[:, None, None]
+        is_self = window.is_centre(guide)
         largest = torch.where(is_self, math.log(LEAST_SELF_WEIGHT), log_weights).amax(1, keepdim=True)
         log_weights = torch.where(is_self, largest, log_weights)
     return log_weights.softmax(1)

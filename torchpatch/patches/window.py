@@ -31,6 +31,11 @@ class Window(NamedTuple):
     def reach(self) -> int:
         return self.search_size // 2 + self.patch_size // 2
 
+    def is_centre(self, like: Tensor) -> Tensor:
+        """Return `(T, 1, 1)`, true at the pixel's own place."""
+        area = self.search_size**2
+        return (torch.arange(area, device=like.device) == area // 2)[:, None, None]
+
     def values_per_pixel(self, channels: int) -> int:
         return self.search_size**2 * channels * (self.patch_size**2 + 1 if self.measure == "wdm" else 1)
 
