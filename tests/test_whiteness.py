@@ -116,9 +116,9 @@ def test_a_bad_pixel_reaches_only_its_patches(value, backend):
 def test_modules_score_the_difference():
     denoised, noisy = torch.randn(2, 3, 2, 20, 20)
     scores = w_score(denoised - noisy, 7, 3)
-    torch.testing.assert_close(tp.WMap(7, 3)(denoised[0], noisy[0]), w_map(denoised - noisy, 7, 3)[0])
+    torch.testing.assert_close(tp.WMap(patch_size=7, stride=3)(denoised[0], noisy[0]), w_map(denoised - noisy, 7, 3)[0])
     for reduction, expected in {"none": scores, "mean": scores.mean(), "sum": scores.sum()}.items():
-        torch.testing.assert_close(tp.WScore(7, 3, reduction=reduction)(denoised, noisy), expected)
+        torch.testing.assert_close(tp.WScore(patch_size=7, stride=3, reduction=reduction)(denoised, noisy), expected)
 
 
 def test_empty_batches_give_empty_results(backend):
@@ -131,7 +131,7 @@ def test_empty_batches_give_empty_results(backend):
     ("call", "error", "message"),
     [
         (lambda: w_score(torch.zeros(1, 1, 14, 40)), ValueError, "at least 15x15"),
-        (lambda: tp.WMap(5, 6), ValueError, "stride must be an integer from 1 to 5"),
+        (lambda: tp.WMap(patch_size=5, stride=6), ValueError, "stride must be an integer from 1 to 5"),
         (lambda: tp.WScore(reduction="max"), ValueError, "reduction must be one of"),
         (lambda: tp.WScore()(torch.zeros(1, 20, 20), torch.zeros(3, 20, 20)), ValueError, "same shape"),
         (lambda: wdm(torch.zeros(5, 5, dtype=torch.uint8), torch.zeros(5, 5)), TypeError, "floating-point"),

@@ -123,7 +123,7 @@ class WMap(nn.Module):
         stride: The step between them, at most `patch_size`.
     """
 
-    def __init__(self, patch_size: int = 15, stride: int = 1) -> None:
+    def __init__(self, *, patch_size: int = 15, stride: int = 1) -> None:
         super().__init__()
         check_patches(patch_size, stride)
         self.patch_size, self.stride = patch_size, stride
@@ -151,7 +151,7 @@ class WScore(nn.Module):
         True
     """
 
-    def __init__(self, patch_size: int = 15, stride: int = 1, reduction: str = "mean") -> None:
+    def __init__(self, *, patch_size: int = 15, stride: int = 1, reduction: str = "mean") -> None:
         super().__init__()
         check_patches(patch_size, stride)
         check_choice("reduction", reduction, REDUCTIONS)
@@ -194,8 +194,13 @@ def reduce_images(values: Tensor, reduction: str, *, like: Tensor) -> Tensor:
     return values.sum() / (max(len(values), 1) if reduction == "mean" else 1)
 
 
-def patch_wdm_root(patches: Tensor) -> Tensor:
-    """Return d_w of each difference patch, with a finite gradient at zero."""
+def mean_wdm_root(error: Tensor, patch_size: int, stride: int) -> Tensor:
+    """Return each image's mean d_w over the patches of a difference, with a finite gradient at zero."""
+    check_patches(patch_size, stride, error)
+    return scan_patches(_patch_wdm_root, error, patch_size, stride).mean((1, 2, 3))
+
+
+def _patch_wdm_root(patches: Tensor) -> Tensor:
     scaled, peak, blank = _scaled_to_peak(patches)
     return torch.where(blank, 0.0, _autocorrelation_energy(scaled).sqrt() * peak.square())
 
