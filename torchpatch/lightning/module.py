@@ -1,0 +1,189 @@
+"""The LightningModule: any denoiser or network, trained on any weighted sum of losses."""
+
+import inspect
+import math
+from functools import partial
+from pathlib import Path
+from typing import IO, Any, Self
+
+import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from torch import Tensor, nn
+from torchmetrics import MeanMetric
+
+from torchpatch.checks import Sigma, as_batch, check_size
+from torchpatch.lightning.description import ForeignError, describe_option, option_names, rebuild
+from torchpatch.lightning.objective import LossTerm, Objective, mean_squared_errors
+from torchpatch.noise.level import resolve_sigma
+from torchpatch.tuning import blur_again, is_tunable
+
+_CHECKPOINT_KEY = "torchpatch"
+_CHECKPOINT_FORMAT = 1
+
+
+class DenoisingModule(LightningModule):
+    """Trains a model with AdamW and cosine decay.
+
+    A batch is a dict of `noisy`, `(B, C, H, W)`, and, where they are known, `clean` and `sigma`. It logs `train/loss`,
+    each loss by name, `val/loss` and, with clean images, `val/psnr`.
+
+    Args:
+        model: A denoiser or a network. It gets `sigma` if its `forward` has an argument of that name.
+        losses: Maps a name to a weight or to a `LossTerm`. The built-in names are `mse`, `log_mse` (the mean over
+            images of log MSE), `wdm`, `whiteness`, `sure` and `residual_correlation`. By default, `{"mse": 1.0}`.
+        learning_rate: The peak rate for network weights.
+        scalar_learning_rate: The peak rate for a denoiser's tunable values, the parameters named `raw_*`.
+        weight_decay: AdamW's decay, for weight matrices and filters only.
+        warmup_steps: The steps over which the rates rise to their peaks.
+
+    Example:
+        >>> import torch, torchpatch as tp
+        >>> from torchpatch.lightning import DenoisingModule
+        >>> module = DenoisingModule(tp.NLM(), losses={"mse": 1.0, "wdm": 0.1})
+        >>> module(torch.rand(2, 1, 16, 16), 0.1).shape
+        torch.Size([2, 1, 16, 16])
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        *,
+        losses: dict[str, float | LossTerm] | None = None,
+        learning_rate: float = 2e-3,
+        scalar_learning_rate: float = 0.05,
+        weight_decay: float = 0.0,
+        warmup_steps: int = 0,
+    ) -> None:
+        super().__init__()
+        if not isinstance(model, nn.Module):
+            raise TypeError(f"model must be a torch.nn.Module, got {model!r}")
+        check_size("warmup_steps", warmup_steps, least=0)
+        self.model = model
+        self.losses = {"mse": 1.0} if losses is None else losses
+        self.learning_rate, self.scalar_learning_rate = learning_rate, scalar_learning_rate
+        self.weight_decay, self.warmup_steps = weight_decay, warmup_steps
+        for name in ("learning_rate", "scalar_learning_rate", "weight_decay"):
+            if not 0 <= getattr(self, name) < math.inf:
+                raise ValueError(f"{name} must be finite and at least 0, got {getattr(self, name)!r}")
+        self._objective = Objective(self.losses)
+        self._takes_sigma = "sigma" in inspect.signature(model.forward).parameters
+        self._mean_loss, self._mean_psnr = MeanMetric("disable"), MeanMetric("disable")
+
+    def forward(self, noisy: Tensor, sigma: Sigma = None) -> Tensor:
+        """Denoise `(B, C, H, W)`. Every step goes through here, so a subclass may call its model differently."""
+        return self.model(noisy, sigma=sigma) if self._takes_sigma else self.model(noisy)
+
+    def training_step(self, batch: dict[str, Any], batch_idx: int) -> Tensor:
+        total, values = self._objective(self, partial(blur_again, self.model), _with_sigma(batch))
+        self.log("train/loss", total, prog_bar=True)
+        self.log_dict({f"train/{name}": value for name, value in values.items() if name != "loss"})
+        return total
+
+    def validation_step(self, batch: dict[str, Any], batch_idx: int) -> Tensor:
+        return self._evaluate(_with_sigma(batch), "val")
+
+    def test_step(self, batch: dict[str, Any], batch_idx: int) -> Tensor:
+        return self._evaluate(_with_sigma(batch), "test")
+
+    def predict_step(self, batch: dict[str, Any], batch_idx: int) -> Tensor | None:
+        return None if batch.get("padding") else self(batch["noisy"], _with_sigma(batch)["sigma"])
+
+    def _evaluate(self, batch: dict[str, Any], stage: str) -> Tensor:
+        estimate = self(batch["noisy"], batch["sigma"])
+        total, _ = self._objective(self, partial(blur_again, self.model), batch, estimate)
+        images = 0 if batch.get("padding") else len(estimate)
+        self._mean_loss.update(total, images)
+        self.log(f"{stage}/loss", self._mean_loss, prog_bar=True, batch_size=len(estimate))
+        if "clean" in batch:
+            errors = mean_squared_errors(estimate, batch["clean"]).clamp_min(1e-20)
+            self._mean_psnr.update(-10 * errors.log10().mean(), images)
+            self.log(f"{stage}/psnr", self._mean_psnr, prog_bar=True, batch_size=len(estimate))
+        return estimate
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        trained = {name: value for name, value in self.named_parameters() if value.requires_grad}
+        if not trained:
+            raise ValueError(f"{type(self.model).__name__} has no parameters to train")
+        scalars = [value for name, value in trained.items() if is_tunable(name)]
+        weights = [value for name, value in trained.items() if not is_tunable(name)]
+        groups: list[dict[str, Any]] = [
+            {"params": scalars, "lr": self.scalar_learning_rate},
+            {"params": [value for value in weights if value.ndim > 1], "weight_decay": self.weight_decay},
+            {"params": [value for value in weights if value.ndim <= 1]},
+        ]
+        # Losses on images in [0, 1] have gradients so small that Adam's default epsilon would damp them.
+        optimizer = torch.optim.AdamW(
+            [group for group in groups if group["params"]], self.learning_rate, eps=1e-12, weight_decay=0.0
+        )
+        steps = self.trainer.estimated_stepping_batches
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: _cosine(step, steps, self.warmup_steps))
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        options, foreign = {}, {}
+        for name in option_names(DenoisingModule) + option_names(type(self)):
+            try:
+                if hasattr(self, name):
+                    options[name] = describe_option(self, name)
+            except ForeignError as error:
+                foreign[name] = str(error)
+        checkpoint[_CHECKPOINT_KEY] = {"format": _CHECKPOINT_FORMAT, "options": options, "foreign": foreign}
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | Path | IO[bytes],
+        map_location: str | torch.device = "cpu",
+        *,
+        strict: bool = True,
+        weights_only: bool = True,
+        **options: Any,
+    ) -> Self:
+        """Rebuild a module from its checkpoint, which never causes a class from outside torchpatch to be imported.
+
+        Args:
+            checkpoint_path: A `.ckpt` file.
+            map_location: The device to load onto.
+            strict: Whether the stored weights must match the model's exactly.
+            weights_only: Passed to `torch.load`.
+            **options: Constructor arguments that replace the stored ones. Pass your own network as `model=`, and your
+                own losses as `losses=`.
+        """
+        checkpoint = torch.load(checkpoint_path, "cpu", weights_only=weights_only)
+        stored = checkpoint.get(_CHECKPOINT_KEY) if isinstance(checkpoint, dict) else None
+        if stored is None:
+            raise ValueError(f"{checkpoint_path} is not a checkpoint of a DenoisingModule")
+        if stored["format"] != _CHECKPOINT_FORMAT:
+            raise ValueError(f"{checkpoint_path} has format {stored['format']!r}: it needs a newer torchpatch")
+        takes_any = inspect.getfullargspec(cls.__init__).varkw is not None
+        wanted = {*option_names(cls), *(option_names(DenoisingModule) if takes_any else ())} - options.keys()
+        for name in sorted(wanted & stored["foreign"].keys()):
+            raise ValueError(
+                f"{checkpoint_path} was trained with {stored['foreign'][name]}, which is not torchpatch's own: "
+                f"build it, and pass it as {name}="
+            )
+        module = cls(
+            **options, **{name: rebuild(stored["options"][name]) for name in wanted & stored["options"].keys()}
+        )
+        module.on_load_checkpoint(checkpoint)
+        state = checkpoint["state_dict"]
+        if "losses" in options:  # new losses keep their own weights
+            state = {key: value for key, value in state.items() if not key.startswith("_objective.")}
+            state |= module._objective.state_dict(prefix="_objective.")
+        module.load_state_dict(state, strict=strict)
+        return module.to(map_location)
+
+
+def _with_sigma(batch: dict[str, Any]) -> dict[str, Any]:
+    """Give a batch its sigma as a 4-D tensor, estimated if the data has none."""
+    if not isinstance(batch, dict) or "noisy" not in batch:
+        raise TypeError(f"a batch must be a dict with 'noisy', and 'clean' and 'sigma' if known, got {type(batch)}")
+    return batch | {"sigma": resolve_sigma(batch.get("sigma"), as_batch(batch["noisy"]))}
+
+
+def _cosine(step: int, steps: float, warmup_steps: int) -> float:
+    if step < warmup_steps:
+        return (step + 1) / (warmup_steps + 1)
+    progress = (step - warmup_steps) / max(steps - warmup_steps, 1) if steps > 0 else 0  # -1 stands for no end
+    return (1 + math.cos(math.pi * min(progress, 1))) / 2

@@ -1,0 +1,82 @@
+"""Two small networks. Both see the image in units of sigma, so they keep the denoisers' freedom from units."""
+
+import torch
+from torch import Tensor, nn
+
+from torchpatch.checks import check_size
+from torchpatch.denoisers.base import Denoiser, Observation
+from torchpatch.denoisers.nlm import NLM
+from torchpatch.patches.grid import mirror_pad
+
+_MEAN_RADIUS = 3
+
+
+class _Convolutions(nn.Module):
+    """3×3 convolutions and ReLUs on the image less its local mean. The last one starts at zero."""
+
+    def __init__(self, channels: int, outputs: int, width: int, depth: int) -> None:
+        super().__init__()
+        check_size("channels", channels)
+        check_size("width", width)
+        check_size("depth", depth, least=2)
+        hidden = [nn.Conv2d(width if index else channels, width, 3) for index in range(depth - 1)]
+        last = nn.Conv2d(width, outputs, 3)
+        for parameter in last.parameters():
+            nn.init.zeros_(parameter)
+        self.layers = nn.Sequential(*(layer for convolution in hidden for layer in (convolution, nn.ReLU())), last)
+        self.channels, self.reach = channels, depth + _MEAN_RADIUS
+
+    def forward(self, seen: Observation) -> Tensor:
+        if seen.image.shape[1] != self.channels:
+            raise ValueError(f"the network has channels={self.channels}, but the image has {seen.image.shape[1]}")
+        mean = nn.functional.avg_pool2d(mirror_pad(seen.image, _MEAN_RADIUS), 2 * _MEAN_RADIUS + 1, stride=1)
+        detail = mirror_pad((seen.image - mean) / seen.sigma, self.reach - _MEAN_RADIUS)
+        detail = detail.to(next(self.parameters()).dtype, memory_format=torch.channels_last)
+        return self.layers(detail).to(seen.image.dtype, memory_format=torch.contiguous_format)
+
+
+class ResidualCNN(Denoiser):
+    """A plain CNN that predicts the noise: a baseline for experiments with losses. Untrained, it does nothing.
+
+    Args:
+        channels: The image's channels.
+        width: The channels of the hidden layers.
+        depth: The number of 3×3 convolutions.
+    """
+
+    def __init__(self, *, channels: int = 1, width: int = 16, depth: int = 5) -> None:
+        super().__init__()
+        self.channels, self.width, self.depth = channels, width, depth
+        self.network = _Convolutions(channels, channels, width, depth)
+
+    def _estimate(self, seen: Observation) -> Tensor:
+        return seen.image - seen.sigma * self.network(seen)
+
+    @property
+    def _reach(self) -> int:
+        return self.network.reach
+
+
+class BandwidthCNN(Denoiser):
+    """NLM whose bandwidth a CNN scales at each pixel. Untrained, it is that NLM.
+
+    Args:
+        denoiser: The filter, `NLM()` by default. Its own bandwidth is trained too.
+        channels: The image's channels.
+        width: The channels of the hidden layers.
+        depth: The number of 3×3 convolutions.
+    """
+
+    def __init__(self, *, denoiser: NLM | None = None, channels: int = 1, width: int = 16, depth: int = 4) -> None:
+        super().__init__()
+        self.denoiser = NLM() if denoiser is None else denoiser
+        self.channels, self.width, self.depth = channels, width, depth
+        self.network = _Convolutions(channels, 1, width, depth)
+
+    def _estimate(self, seen: Observation) -> Tensor:
+        factor = (5 * torch.tanh(self.network(seen) / 5)).exp()  # bounded, so that no step can overflow it
+        return self.denoiser._weighting.estimate(seen, factor * self.denoiser.bandwidth.to(factor))
+
+    @property
+    def _reach(self) -> int:
+        return max(self.network.reach, self.denoiser._reach)

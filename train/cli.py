@@ -1,0 +1,82 @@
+"""Train, validate or run a denoiser from a YAML config: python -m train fit --config configs/nlm_whiteness.yaml"""
+
+import sys
+import warnings
+from typing import Any, NoReturn
+
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from torchpatch.lightning import DenoisingData, DenoisingModule, ImageLogger, PredictionWriter
+
+# Lightning's advice that does not apply: crops are cut from memory, and a resumed run gets a new folder on purpose.
+_NEEDLESS_ADVICE = (".*does not have many workers", ".*dirpath has changed from", ".*LeafSpec.* is deprecated")
+
+
+class _Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        """Print the mistake without the pages of usage that would bury it."""
+        if not self.exit_on_error:
+            super().error(message, ex)
+        self.exit(2, f"error: {message}\n")
+
+
+class TrainingCLI(LightningCLI):
+    """LightningCLI with this project's defaults: every run has its own folder, a checkpoint and pictures."""
+
+    def __init__(self, arguments: list[str] | None = None) -> None:
+        super().__init__(
+            DenoisingModule,
+            DenoisingData,
+            subclass_mode_model=True,
+            subclass_mode_data=True,
+            auto_configure_optimizers=False,
+            seed_everything_default=0,
+            trainer_defaults={"default_root_dir": "runs", "log_every_n_steps": 10},
+            parser_class=_Parser,
+            parser_kwargs={"prog": "python -m train", "description": __doc__},
+            args=arguments,
+        )
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.set_defaults(
+            {
+                "model": {"class_path": "torchpatch.lightning.DenoisingModule"},
+                "data": {"class_path": "torchpatch.lightning.DenoisingData"},
+            }
+        )
+        parser.add_argument("--output_dir", type=str | None, help="The folder that `predict` writes to.")
+        parser.add_argument("--overwrite", type=bool, default=False, help="Whether `predict` may replace files.")
+
+    def _parse_ckpt_path(self) -> None:
+        """Take weights alone from a checkpoint. LightningCLI would import any class that it names."""
+
+    def _instantiate_trainer(self, config: dict[str, Any], callbacks: list[Callback]) -> Trainer:
+        given = config.get("callbacks") or []
+        kinds = [type(callback) for callback in (given if isinstance(given, list) else [given])]
+        defaults: list[Callback] = [ImageLogger()]
+        if config.get("enable_checkpointing") is not False:
+            defaults.append(
+                ModelCheckpoint(filename="last", enable_version_counter=False, save_on_train_epoch_end=True)
+            )
+        options = self.config[str(self.subcommand)]
+        if self.subcommand == "predict" and options.output_dir is not None:
+            defaults.append(PredictionWriter(options.output_dir, overwrite=options.overwrite))
+        elif self.subcommand == "predict" and not any(issubclass(kind, PredictionWriter) for kind in kinds):
+            raise ValueError("predict needs --output_dir")
+        wanted = [one for one in defaults if not any(issubclass(kind, type(one)) for kind in kinds)]
+        return super()._instantiate_trainer(config, callbacks + wanted)
+
+    def predict(self, **arguments: Any) -> None:
+        self.trainer.predict(**arguments | {"return_predictions": False})  # a folder's results need not fit in memory
+
+
+def main(arguments: list[str] | None = None) -> None:
+    with warnings.catch_warnings():
+        for message in _NEEDLESS_ADVICE:
+            warnings.filterwarnings("ignore", message)
+        try:
+            TrainingCLI(arguments)
+        except (OSError, ValueError) as error:
+            sys.exit(f"error: {error}")
