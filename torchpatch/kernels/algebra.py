@@ -1,0 +1,105 @@
+"""Products and inverses of lane matrices."""
+
+import math
+from typing import Any
+
+from torchpatch.kernels.lanes import splat, where
+from torchpatch.kernels.matrices import transposed
+from torchpatch.kernels.runtime import kernel
+
+
+@kernel
+def _multiply(out: Any, left: Any, right: Any, lower_only: int, triangular: int) -> None:
+    """Blocks of 4×3 fill twelve of the sixteen vector registers. A block past the edge repeats the last row or column."""
+    last_row, last_column = out.rows - 1, out.columns - 1
+    for i in range(0, out.rows, 4):
+        i1, i2, i3 = min(i + 1, last_row), min(i + 2, last_row), min(i + 3, last_row)
+        for j in range(0, i3 + 1 if lower_only else out.columns, 3):
+            j1, j2 = min(j + 1, last_column), min(j + 2, last_column)
+            s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = s30 = s31 = s32 = splat(0, out)
+            for k in range(i if triangular else 0, left.columns):
+                b0, b1, b2 = right[k, j], right[k, j1], right[k, j2]
+                a = left[i, k]
+                s00, s01, s02 = s00 + a * b0, s01 + a * b1, s02 + a * b2
+                a = left[i1, k]
+                s10, s11, s12 = s10 + a * b0, s11 + a * b1, s12 + a * b2
+                a = left[i2, k]
+                s20, s21, s22 = s20 + a * b0, s21 + a * b1, s22 + a * b2
+                a = left[i3, k]
+                s30, s31, s32 = s30 + a * b0, s31 + a * b1, s32 + a * b2
+            out[i, j], out[i, j1], out[i, j2] = s00, s01, s02
+            out[i1, j], out[i1, j1], out[i1, j2] = s10, s11, s12
+            out[i2, j], out[i2, j1], out[i2, j2] = s20, s21, s22
+            out[i3, j], out[i3, j1], out[i3, j2] = s30, s31, s32
+
+
+@kernel
+def multiply(out: Any, left: Any, right: Any) -> None:
+    """`out = left @ right`. `right` may be a 2-D array, which all lanes share."""
+    no = 0 * out.rows  # not a literal, for which Numba would compile another copy
+    _multiply(out, left, right, no, no)
+
+
+@kernel
+def gram(out: Any, rows: Any, zeros_below_diagonal: int) -> None:
+    """`out = rows @ rows.T`."""
+    _multiply(out, rows, transposed(rows), out.rows, zeros_below_diagonal + 0 * out.rows)
+    for i in range(out.rows):
+        for j in range(i):
+            out[j, i] = out[i, j]
+
+
+@kernel
+def row_dot(left: Any, right: Any, row: int) -> Any:
+    total = splat(0, left)
+    for column in range(left.columns):
+        total += left[row, column] * right[row, column]
+    return total
+
+
+@kernel
+def centre_rows(matrix: Any, mean: Any) -> None:
+    """Subtract the mean row from every row, and leave it in `mean`."""
+    for column in range(matrix.columns):
+        total = splat(0, matrix)
+        for row in range(matrix.rows):
+            total += matrix[row, column]
+        mean[0, column] = total = total * (1 / matrix.rows)
+        for row in range(matrix.rows):
+            matrix[row, column] -= total
+
+
+@kernel
+def _four_dots(many: Any, first: int, last: int, one: Any, row: int, start: int) -> Any:
+    """Rows `first` to `first + 3` of `many` times `one[row]`, over the columns from `start` to `row`."""
+    r1, r2, r3 = min(first + 1, last), min(first + 2, last), min(first + 3, last)
+    s0 = s1 = s2 = s3 = splat(0, one)
+    for k in range(start, row):
+        shared = one[row, k]
+        s0, s1 = s0 + many[first, k] * shared, s1 + many[r1, k] * shared
+        s2, s3 = s2 + many[r2, k] * shared, s3 + many[r3, k] * shared
+    return s0, s1, s2, s3
+
+
+@kernel
+def invert_shifted(out: Any, matrix: Any, scale: Any, work: Any) -> None:
+    """`out = inverse(I + scale * matrix)` for a positive semi-definite matrix, by Cholesky. `work` starts as zeros.
+
+    `out` holds the factor L on the way, and the upper triangle of `work` holds `inverse(L).T`.
+    """
+    size = matrix.rows
+    for j in range(size):
+        for i in range(j, size, 4):
+            dots = _four_dots(out, i, size - 1, out, j, j - j)
+            for step in range(min(4, size - i)):
+                out[i + step, j] = scale * matrix[i + step, j] - dots[step]
+        pivot = out[j, j] + 1
+        reciprocal = 1 / math.sqrt(where(pivot < 0.5, 0.5, pivot))  # at least 1 but for rounding
+        for i in range(j + 1, size):
+            out[i, j] *= reciprocal
+        for i in range(0, j, 4):
+            dots = _four_dots(work, i, j - 1, out, j, i)
+            for step in range(min(4, j - i)):
+                work[i + step, j] = -dots[step] * reciprocal
+        work[j, j] = reciprocal
+    gram(out, work, size)

@@ -1,0 +1,203 @@
+"""A SIMD vector type for Numba: `WIDTH` floats that behave like one number.
+
+Small matrices are too short for the compiler to vectorise, so the group kernels put one group in each lane instead.
+LLVM maps the type onto whatever registers the host has. Nothing here checks bounds.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+WIDTH = 8
+_INDEX = ir.IntType(32)
+
+
+class Lanes(types.Type):
+    """`WIDTH` values of `dtype`; comparisons give lanes of booleans."""
+
+    def __init__(self, dtype: types.Type) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), WIDTH))
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, WIDTH), order))
+
+
+def as_lanes(context: Any, builder: Any, value: Any, given: types.Type, wanted: Lanes) -> Any:
+    """Emit the conversion of a number, which fills every lane, or of lanes of another precision."""
+    vector = context.get_value_type(wanted)
+    if isinstance(given, Lanes):
+        narrow = wanted.dtype == types.float32
+        return value if given == wanted else (builder.fptrunc if narrow else builder.fpext)(value, vector)
+    first = builder.insert_element(vector(ir.Undefined), context.cast(builder, value, given, wanted.dtype), _INDEX(0))
+    return _shuffle(builder, first, first, [0] * WIDTH)
+
+
+def _call_llvm(builder: Any, name: str, value: Any) -> Any:
+    bits = 32 if value.type.element == ir.FloatType() else 64
+    signature = ir.FunctionType(value.type, [value.type])
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f{bits}"), [value]
+    )
+
+
+def _emit_exp(builder: Any, value: Any) -> Any:
+    """`exp` of values that are at most zero: a polynomial in float32, the C library's in float64."""
+    if value.type.element != ir.FloatType():
+        return _call_llvm(builder, "exp", value)
+    floats, integers = value.type, ir.VectorType(_INDEX, WIDTH)
+    least = floats([-60.0] * WIDTH)  # far enough from underflow that products do not turn denormal, which is slow
+    power = builder.fmul(
+        builder.select(builder.fcmp_ordered("<", value, least), least, value), floats([math.log2(math.e)] * WIDTH)
+    )
+    whole = _call_llvm(builder, "rint", power)
+    rest, series = builder.fsub(power, whole), floats([0.0] * WIDTH)
+    for order in range(6, -1, -1):
+        term = floats([math.log(2) ** order / math.factorial(order)] * WIDTH)
+        series = builder.fadd(builder.fmul(series, rest), term)
+    exponent = builder.add(builder.fptosi(whole, integers), integers([127] * WIDTH))
+    return builder.fmul(series, builder.bitcast(builder.shl(exponent, integers([23] * WIDTH)), floats))
+
+
+def _define_unary(function: Callable[..., Any], emit: Callable[..., Any]) -> None:
+    type_callable(function)(lambda _: lambda value: value if isinstance(value, Lanes) else None)
+    lower_builtin(function, Lanes)(lambda _context, builder, _signature, values: emit(builder, *values))
+
+
+def _define_binary(function: Callable[..., Any], emit: Callable[..., Any], *, compares: bool = False) -> None:
+    def lanes_among(*operands: types.Type) -> Any:
+        return next((operand for operand in operands if isinstance(operand, Lanes)), None)
+
+    def result_type(left: types.Type, right: types.Type) -> Lanes | None:
+        lanes = lanes_among(left, right)
+        return Lanes(types.boolean) if lanes is not None and compares else lanes
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = lanes_among(*signature.args)
+        operands = zip(values, signature.args, strict=True)
+        return emit(builder, *(as_lanes(context, builder, value, given, lanes) for value, given in operands))
+
+    type_callable(function)(lambda _: result_type)
+    for operands in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+        lower_builtin(function, *operands)(lower)
+
+
+def _define_operators() -> None:
+    _define_unary(operator.neg, lambda builder, value: builder.fneg(value))
+    _define_unary(abs, lambda builder, value: _call_llvm(builder, "fabs", value))
+    _define_unary(math.sqrt, lambda builder, value: _call_llvm(builder, "sqrt", value))
+    _define_unary(math.exp, _emit_exp)
+    for name, instruction in {
+        "add": "fadd",
+        "sub": "fsub",
+        "mul": "fmul",
+        "truediv": "fdiv",
+        "and": "and_",
+        "or": "or_",
+    }.items():
+        for function in (getattr(operator, f"__{name}__"), getattr(operator, f"__i{name}__")):
+            _define_binary(function, getattr(ir.IRBuilder, instruction))
+    for function, symbol in {operator.lt: "<", operator.le: "<=", operator.gt: ">", operator.eq: "=="}.items():
+        _define_binary(function, lambda builder, a, b, symbol=symbol: builder.fcmp_ordered(symbol, a, b), compares=True)
+
+
+_define_operators()
+
+
+@intrinsic
+def where(_: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """Choose lane by lane. One of the two choices may be a number."""
+    result = chosen if isinstance(chosen, Lanes) else otherwise
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        choices = (as_lanes(context, builder, values[i], signature.args[i], result) for i in (1, 2))
+        return builder.select(values[0], *choices)
+
+    return result(condition, chosen, otherwise), emit
+
+
+@intrinsic
+def splat(_: Any, number: Any, like: Any) -> Any:
+    """Lanes that all hold `number`, in the precision of an array, a matrix or other lanes."""
+    result = Lanes(like.dtype)
+    return result(number, like), lambda context, builder, _, values: as_lanes(
+        context, builder, values[0], number, result
+    )
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    vector = context.get_value_type(Lanes(signature.args[0].dtype))
+    return builder.bitcast(builder.gep(array.data, [values[1]]), vector.as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, start: Any) -> Any:
+    """`array.flat[start : start + WIDTH]`, for a contiguous array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values), align=4)
+
+    return Lanes(array.dtype)(array, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
+    """`array.flat[start : start + WIDTH] = lanes`, in the array's precision."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        converted = as_lanes(context, builder, values[2], lanes, Lanes(array.dtype))
+        builder.store(converted, _address(context, builder, signature, values), align=4)
+
+    return types.none(array, types.intp, lanes), emit
+
+
+@intrinsic
+def lane(_: Any, lanes: Any, index: Any) -> Any:
+    """The value in one lane."""
+    return lanes.dtype(lanes, types.intp), lambda _context, builder, _signature, values: builder.extract_element(
+        *values
+    )
+
+
+@intrinsic
+def bits(_: Any, condition: Any) -> Any:
+    """An integer with bit `i` set where lane `i` is true."""
+
+    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.zext(builder.bitcast(values[0], ir.IntType(WIDTH)), context.get_value_type(types.intp))
+
+    return types.intp(condition), emit
+
+
+@intrinsic
+def transpose(_: Any, rows: Any) -> Any:
+    """Transpose a tuple of `WIDTH` lanes in registers."""
+
+    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        vectors = cgutils.unpack_tuple(builder, values[0])
+        # The three rounds are the shuffles that x86 and ARM have as single instructions.
+        for gap, low, high in (
+            (2, [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]),
+            (1, [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]),
+            (4, [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15]),
+        ):
+            for first in (index for index in range(WIDTH) if not index & gap):
+                pair = vectors[first], vectors[first + gap]
+                vectors[first], vectors[first + gap] = _shuffle(builder, *pair, low), _shuffle(builder, *pair, high)
+        return context.make_tuple(builder, rows, vectors)
+
+    return rows(rows), emit
