@@ -1,18 +1,22 @@
 """The choice between a primitive's torch definition and its CPU kernel."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, Literal, NoReturn
+from typing import Any, Literal, NoReturn, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from torchpatch.checks import check_choice
 
+Result = TypeVar("Result")
+
 
 class _Choice(threading.local):
-    backend = "auto"
+    backend: Literal["auto", "torch"] = "auto"
 
 
 _choice = _Choice()
@@ -36,6 +40,19 @@ def use_backend(backend: Literal["auto", "torch"]) -> Iterator[None]:
 
 def runs_on_kernel(tensor: Tensor) -> bool:
     return _choice.backend == "auto" and tensor.device.type == "cpu"
+
+
+def recomputed(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call `function` and keep none of its intermediates: the backward pass runs it again, on the same back end."""
+    if not torch.is_grad_enabled() or torch.compiler.is_compiling():
+        return function(*arguments)
+    backend = _choice.backend
+
+    def on_same_backend(*arguments: Any) -> Result:
+        with use_backend(backend):
+            return function(*arguments)
+
+    return checkpoint(on_same_backend, *arguments, use_reentrant=False, preserve_rng_state=False)
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
