@@ -10,6 +10,7 @@ from torchpatch.checks import as_batch, full_precision
 _PATCH_SIZE = 7
 _MOST_PATCHES = 32_000
 _LEAST_PATCHES_PER_DIMENSION = 16
+_LEAST_WHOLE_SHARE = 0.02
 _FLATTEST_SHARE = 0.03
 _MOST_TEXTURE = 0.9  # in units of the noise's variance
 
@@ -55,16 +56,22 @@ def dct_matrix(size: int, like: Tensor) -> Tensor:
 
 
 def _channel_sigmas(image: Tensor) -> Tensor:
-    patches = _sample_patches(image)
-    usable = _holds_noise(patches)
+    large, small = _sample_patches(image, _PATCH_SIZE), _sample_patches(image, 2)
+    # Scattered missing pixels leave few large patches whole.
+    whole = [patches.sum((2, 3)).isfinite().to(image.dtype).mean(1) for patches in (large, small)]
+    return torch.where(whole[0] >= _LEAST_WHOLE_SHARE * whole[1], _patch_sigmas(large), _patch_sigmas(small))
+
+
+def _patch_sigmas(patches: Tensor) -> Tensor:
+    usable = holds_noise(patches)
     # Differences in a typical patch's units keep float32 accurate and in range.
     centred = torch.where(usable[..., None], (patches - patches[..., :1, :1]).flatten(2), 0)
-    unit = (centred.abs().mean(2).sum(1) / usable.sum(1).clamp_min(1)).clamp_min(torch.finfo(image.dtype).tiny)
-    coefficients = (centred / unit[:, None, None]) @ _smooth_to_rough(*patches.shape[-2:], like=image).T
+    unit = (centred.abs().mean(2).sum(1) / usable.sum(1).clamp_min(1)).clamp_min(torch.finfo(patches.dtype).tiny)
+    coefficients = (centred / unit[:, None, None]) @ _smooth_to_rough(*patches.shape[-2:], like=patches).T
     half = coefficients.shape[-1] // 2
     smooth, rough = coefficients[..., :half], coefficients[..., half:]
 
-    texture = torch.where(usable, smooth.square().mean(-1), torch.inf)
+    texture = torch.where(usable, smooth.square().sum(-1) / max(half, 1), torch.inf)
     least = _LEAST_PATCHES_PER_DIMENSION * coefficients.shape[-1]
     rank = (_FLATTEST_SHARE * usable.sum(1, keepdim=True)).long().clamp_min(least).clamp_max(usable.shape[1] - 1)
     flattest = texture.sort().values.gather(1, rank)
@@ -74,11 +81,11 @@ def _channel_sigmas(image: Tensor) -> Tensor:
     return unit * _noise_variance(rough, usable & (texture <= limit)).sqrt()
 
 
-def _sample_patches(image: Tensor) -> Tensor:
+def _sample_patches(image: Tensor, largest: int) -> Tensor:
     """Return `(C, N, rows, columns)`. Patches shrink until a small image has enough of them."""
     channels, height, width = image.shape
-    for size in range(_PATCH_SIZE, 1, -1):
-        rows, columns = min(size if width > 1 else size + 1, height), min(size if height > 1 else size + 1, width)
+    for size in range(largest, 1, -1):
+        rows, columns = min(size, height), min(size, width)
         down, across = height - rows + 1, width - columns + 1
         if down * across >= _LEAST_PATCHES_PER_DIMENSION * rows * columns:
             break
@@ -86,7 +93,7 @@ def _sample_patches(image: Tensor) -> Tensor:
     return image.unfold(1, rows, step).unfold(2, columns, step).reshape(channels, -1, rows, columns)
 
 
-def _holds_noise(patches: Tensor) -> Tensor:
+def holds_noise(patches: Tensor) -> Tensor:
     """Whether each patch is finite and has no constant side, as one that overlaps a mask would."""
     usable = patches.flatten(2).sum(-1).isfinite()
     for side in (patches[..., 0, :], patches[..., -1, :], patches[..., 0], patches[..., -1]):

@@ -1,0 +1,146 @@
+"""Run any denoiser of white noise on the real noise of a camera or a microscope."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpatch.checks import Sigma, as_batch, full_precision
+from torchpatch.denoisers.base import Denoiser
+from torchpatch.denoisers.colour import ColourSpace
+from torchpatch.noise import whitening
+from torchpatch.noise.blocks import OPPONENT
+from torchpatch.noise.model import NoiseModel
+from torchpatch.noise.spread import centre_and_spread
+from torchpatch.noise.whitening import Whitening, turn
+from torchpatch.patches.grid import mirror_pad
+
+_BIAS_REACH = 4
+_MASK_REACH = 4
+_SAMPLE_TILES, _SAMPLE_SIDE = 8, 64
+
+
+class Blind(nn.Module):
+    """Estimate an image's noise, make it white, run a denoiser, and undo the change."""
+
+    def __init__(self, denoiser: Callable[..., Tensor], *, strength: float = 1.0) -> None:
+        super().__init__()
+        if not callable(denoiser) or isinstance(denoiser, type):
+            raise TypeError(f"denoiser must be a Module or a function of (noisy, sigma), got {denoiser!r}")
+        if not 0 <= strength < math.inf:
+            raise ValueError(f"strength must be finite and at least 0, got {strength!r}")
+        self.denoiser = denoiser
+        self.strength = strength
+
+    def forward(self, noisy: Tensor, model: NoiseModel | None = None, **options: Any) -> Tensor:
+        batch = as_batch(noisy)
+        if len(batch) == 0 or self.strength == 0:
+            return noisy.clone()
+        with full_precision(batch):
+            problem = _WhiteProblem.of(batch, model)
+        denoised = self.denoiser(problem.image, self.strength * problem.sigma, **options)
+        with full_precision(batch):
+            return problem.restore(denoised.to(batch.dtype)).reshape(noisy.shape).to(noisy.dtype)
+
+    def extra_repr(self) -> str:
+        return f"strength={self.strength}"
+
+    def _whitened(self, noisy: Tensor, model: NoiseModel | None = None) -> tuple[Tensor, Tensor]:
+        """The white-noise problem that the denoiser is given: a batch, and its sigma, `(B,)`, before `strength`."""
+        batch = as_batch(noisy)
+        with full_precision(batch):
+            problem = _WhiteProblem.of(batch, model)
+        return problem.image, problem.sigma
+
+    @property
+    def _reach(self) -> int:
+        return getattr(self.denoiser, "_reach", 0) + 2 * whitening.REACH
+
+    @property
+    def _period(self) -> int:
+        return getattr(self.denoiser, "_period", 1)
+
+    def _whole_image_options(
+        self, batch: Tensor, sigma: Sigma = None, model: NoiseModel | None = None
+    ) -> dict[str, Any]:
+        """The keyword arguments of `forward` that give each tile the statistics of the whole image."""
+        model = NoiseModel.estimate(batch) if model is None else model
+        if not isinstance(self.denoiser, Denoiser):
+            return {"model": model}
+        return {"model": model, "spread": centre_and_spread(self._whitened(_patchwork(batch.detach()), model)[0])[1]}
+
+
+def _patchwork(batch: Tensor) -> Tensor:
+    """A bounded stand-in for a large image: evenly spaced pieces of it, side by side."""
+    indices = []
+    for side in batch.shape[-2:]:
+        index = torch.arange(min(side, _SAMPLE_TILES * _SAMPLE_SIDE), device=batch.device)
+        indices.append(index + (2 * (index // _SAMPLE_SIDE) + 1) * (side - len(index)) // (2 * _SAMPLE_TILES))
+    return batch[..., indices[0][:, None], indices[1]]
+
+
+@dataclass(frozen=True)
+class _WhiteProblem:
+    """A batch with its noise made white and of one level, and the way back."""
+
+    image: Tensor
+    sigma: Tensor
+    original: Tensor
+    known: Tensor
+    stable: Tensor
+    model: NoiseModel
+    whitening: Whitening
+    rotation: Tensor
+
+    @classmethod
+    def of(cls, batch: Tensor, model: NoiseModel | None) -> "_WhiteProblem":
+        if model is not None and not isinstance(model, NoiseModel):
+            raise TypeError(
+                f"model must be a NoiseModel or None, got {type(model).__name__}; "
+                "with a known sigma, call the denoiser itself"
+            )
+        model = (NoiseModel.estimate(batch) if model is None else model)._matched_to(batch)
+        middle = model.values.shape[-1] // 2
+        centre, levels = model.values[..., middle, None, None], model.sigmas[..., middle, None, None]
+        sigma = levels.amax(1, keepdim=True)
+        known = batch.isfinite() & model._has_noise
+        stable = model._curve.stabilise(torch.where(known, batch, centre))
+        to_white = Whitening.of(model.spectrum, model.linked)
+        rotation = _grey_to_diagonal(batch, torch.where(levels > 0, levels / sigma, 1))
+        image = centre + sigma * turn(rotation, to_white.apply(stable))
+        return cls(image, sigma.flatten(), batch, known, stable, model, to_white, rotation)
+
+    def restore(self, denoised: Tensor) -> Tensor:
+        sigma = torch.where(self.sigma > 0, self.sigma, 1).view(-1, 1, 1, 1)
+        removed = self.whitening.undo(turn(self.rotation.mT, (self.image - denoised) / sigma))
+        curve = self.model._curve
+        estimate = curve.invert(self.stable - removed)
+        # The inverse is curved, so it is biased. The bias is the local mean of its departure from its tangent.
+        departure = torch.where(self.known, self.original - estimate - removed * curve.sigma(estimate), 0)
+        estimate = estimate + _local_mean(departure, _BIAS_REACH)
+        return torch.where(self.known & ~_is_masked(self.original.detach()), estimate, self.original)
+
+
+def _grey_to_diagonal(batch: Tensor, levels: Tensor) -> Tensor:
+    """Scaling the channels to equal noise moves the direction of grey. This rotation puts it back."""
+    basis = ColourSpace.of(batch, levels).basis
+    return torch.eye(batch.shape[1]).to(batch) if basis is None else OPPONENT.to(batch).T @ basis
+
+
+def _local_mean(image: Tensor, reach: int) -> Tensor:
+    size = 2 * reach + 1
+    return mirror_pad(image, reach).unfold(2, size, 1).mean(-1).unfold(3, size, 1).mean(-1)
+
+
+def _is_masked(image: Tensor) -> Tensor:
+    """Whether a pixel lies in a constant square. Borders, masks and clipped highlights do, and hold no noise."""
+    lowest, highest = _local_minimum(image), -_local_minimum(-image)
+    return _local_minimum((lowest != highest).to(image.dtype)) == 0
+
+
+def _local_minimum(image: Tensor) -> Tensor:
+    size = 2 * _MASK_REACH + 1
+    return mirror_pad(image, _MASK_REACH).unfold(2, size, 1).amin(-1).unfold(3, size, 1).amin(-1)

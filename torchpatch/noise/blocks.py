@@ -1,0 +1,102 @@
+"""A bounded sample of an image's 16×16 blocks, and the statistics that a noise model is read from."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from torchpatch.noise.white import dct_matrix, holds_noise
+
+BLOCK_SIZE = 16
+BAND_EDGES = (0, 1, 2, 3, 5, 8, 12, 16)  # DCT indices along each axis; index k is k / 32 cycles a pixel
+OPPONENT = torch.nn.functional.normalize(torch.tensor([[1, 1, 1], [1, 0, -1], [1, -2, 1]], dtype=torch.float64))
+
+_MOST_BLOCKS = 6000
+_LEAST_STEP = 7
+_MOST_CLIPPED_SHARE = 0.1
+_LEAST_LINKING_CORRELATION = 0.12
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The blocks of one channel, or of three linked channels, that may hold noise. The image spans about 0 to 1."""
+
+    pixels: Tensor
+    """`(C, N, 16, 16)`."""
+    area: float
+    """The area that each block stands for, in blocks: below 1 where they overlap."""
+    usable_share: float
+    """The share of the sample that was not masked or clipped."""
+
+    @property
+    def brightness(self) -> Tensor:
+        return self.pixels.mean((0, 2, 3))
+
+    def subset(self, index: Tensor) -> "Blocks":
+        return replace(self, pixels=self.pixels[:, index])
+
+
+def sample_blocks(pages: Tensor) -> tuple[Tensor, float]:
+    """Return blocks from a regular grid on `(P, C, H, W)`, as `(C, N, 16, 16)` on the CPU, and the area of each."""
+    pages = pages[:: math.ceil(4 * len(pages) / _MOST_BLOCKS)]
+    down, across = (side - BLOCK_SIZE + 1 for side in pages.shape[-2:])
+    step = _LEAST_STEP
+    while len(pages) * math.ceil(down / step) * math.ceil(across / step) > _MOST_BLOCKS:
+        step += 2  # an odd step meets every phase of a Bayer mosaic and of JPEG's grid
+    grid = pages.unfold(2, BLOCK_SIZE, step).unfold(3, BLOCK_SIZE, step)
+    return grid.transpose(0, 1).flatten(1, 3).cpu(), min(1.0, step / BLOCK_SIZE) ** 2
+
+
+def usable(pixels: Tensor) -> Tensor:
+    """Which of `(C, N, 16, 16)` are finite, clear of constant areas and not clipped at the top: `(N,)`."""
+    finite = pixels.sum((0, 2, 3)).isfinite()
+    top = torch.where(finite, pixels.amax((2, 3)), -torch.inf).amax(1)
+    clipped = (pixels == top[:, None, None, None]).sum((2, 3), dtype=torch.int16).median(0).values
+    return finite & holds_noise(pixels).any(0) & (clipped <= _MOST_CLIPPED_SHARE * BLOCK_SIZE**2)
+
+
+def to_unit_range(pixels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return float32 blocks that span about 0 to 1, with the origin and the unit that undo it."""
+    origin = pixels.amin((0, 2, 3)).quantile(0.01)
+    unit = pixels.amax((0, 2, 3)).quantile(0.99, interpolation="lower") - origin
+    return ((pixels - origin) / unit).clamp(-1e4, 1e4).float(), origin, unit
+
+
+def to_opponent(pixels: Tensor) -> Tensor:
+    return torch.tensordot(OPPONENT.to(pixels), pixels, 1) if len(pixels) == 3 else pixels
+
+
+def _dct(pixels: Tensor) -> Tensor:
+    basis = dct_matrix(BLOCK_SIZE, pixels)
+    return _along_both_axes(basis, pixels - pixels[..., :1, :1])
+
+
+def _along_both_axes(matrix: Tensor, blocks: Tensor) -> Tensor:
+    return ((blocks @ matrix.T).mT.contiguous() @ matrix.T).mT
+
+
+def band_widths() -> Tensor:
+    return torch.tensor(BAND_EDGES, dtype=torch.float32, device="cpu").diff()
+
+
+def band_energies(pixels: Tensor) -> Tensor:
+    """Return the mean square of the DCT in each of 7×7 bands, `(..., 49)`. White noise gives σ² in all of them."""
+    index = torch.arange(BLOCK_SIZE, device=pixels.device)
+    means = torch.stack([((low <= index) & (index < high)) / (high - low) for low, high in pairwise(BAND_EDGES)])
+    energies = _along_both_axes(means.to(pixels), _dct(pixels).square()).flatten(-2)
+    # A block's mean is the picture's, so the lowest band takes after its neighbours.
+    energies[..., 0] = (energies[..., 1] + energies[..., len(means)]) / 2
+    return energies
+
+
+def channels_are_linked(pixels: Tensor) -> bool:
+    """Whether three channels share their fine noise, as they do after demosaicing."""
+    pixels = pixels[:, :: 1 + pixels.shape[1] // 300]
+    if len(pixels) != 3 or not (chosen := usable(pixels)).any():
+        return False
+    coefficients = _dct(to_unit_range(pixels[:, chosen])[0])
+    energy = coefficients.flatten(2)[..., 1:].square().sum((0, 2))
+    fine = coefficients[:, energy <= energy.quantile(0.2), 4:, 4:].flatten(1)
+    return bool(torch.corrcoef(fine).nan_to_num().abs().triu(1).sum() / 3 > _LEAST_LINKING_CORRELATION)

@@ -1,0 +1,120 @@
+"""A model of real noise: a level that depends on brightness and channel, and a spectrum."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchpatch.checks import as_batch, full_precision
+from torchpatch.noise.curve import NoiseCurve
+from torchpatch.noise.fit import FREQUENCIES, KNOTS, fit_pages
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NoiseModel:
+    """The noise of each image of a batch, as `Blind` sees it. `str(model)` sums it up in one line.
+
+    Example:
+        >>> import torch, torchpatch as tp
+        >>> noisy = torch.poisson(torch.linspace(10, 400, 256).expand(1, 1, 256, 256))
+        >>> model = tp.NoiseModel.estimate(noisy)
+        >>> round(model.sigma_map(torch.full((1, 1, 1), 100.0)).item())
+        10
+    """
+
+    values: Tensor
+    """`(B, C, K)`: rising pixel values, in the image's units."""
+    sigmas: Tensor
+    """`(B, C, K)`: the noise's standard deviation at those values. Its square is linear between them."""
+    spectrum: Tensor
+    """`(B, C, 17, 17)`: the noise's relative power from 0 to 0.5 cycles a pixel, down and across. White is 1."""
+    linked: Tensor
+    """`(B,)`: whether red, green and blue share their noise, as after demosaicing. If so they have one curve, and
+    the spectra are those of brightness, red - blue and green - magenta."""
+
+    @classmethod
+    def estimate(cls, noisy: Tensor, *, pooled: bool = False) -> "NoiseModel":
+        """Estimate the noise from a bounded sample of the images. The result carries no gradient.
+
+        Args:
+            noisy: `(B, C, H, W)` or `(C, H, W)`, floating point, in any units.
+            pooled: Fit one model to the whole batch, such as the pages of a stack. It then suits a batch of any size.
+        """
+        batch = as_batch(noisy).detach()
+        with full_precision(batch):
+            return cls(*_estimate(batch, pooled and len(batch) > 0))
+
+    def sigma_map(self, image: Tensor) -> Tensor:
+        """Return the noise's standard deviation at each pixel of a clean or denoised image, in the image's shape."""
+        batch = as_batch(image, "image")
+        model = self._matched_to(batch)
+        return torch.where(model._has_noise, model._curve.sigma(batch), 0).reshape(image.shape).to(image.dtype)
+
+    def __len__(self) -> int:
+        return len(self.linked)
+
+    def __str__(self) -> str:
+        return " | ".join(self._describe(index) for index in range(len(self))) or "no images"
+
+    def __repr__(self) -> str:
+        return f"NoiseModel({self})"
+
+    def _describe(self, index: int) -> str:
+        sigmas, spectrum, linked = self.sigmas[index], self.spectrum[index], bool(self.linked[index])
+        if not sigmas.any():
+            return "no noise found"
+        levels = " / ".join(_describe_level(channel) for channel in (sigmas[:1] if linked else sigmas))
+        power = spectrum[sigmas.any(1)].mean(0)
+        weights = torch.ones(FREQUENCIES).to(power).index_fill(0, torch.tensor([0, -1], device=power.device), 0.5)
+        wave = torch.linspace(0, torch.pi, FREQUENCIES).to(power).cos() * weights
+        total = weights @ power @ weights
+        across, down = weights @ power @ wave / total, wave @ power @ weights / total
+        texture = "white" if power.std() < 1e-4 else f"neighbours correlate {across:.2f} across and {down:.2f} down"
+        return f"sigma {levels}, {texture}{', shared between the colours' if linked else ''}"
+
+    @property
+    def _has_noise(self) -> Tensor:
+        return (self.sigmas[..., :1] > 0)[..., None]
+
+    @property
+    def _curve(self) -> NoiseCurve:
+        return NoiseCurve(self.values, torch.where(self.sigmas > 0, self.sigmas, 1))
+
+    def _matched_to(self, batch: Tensor) -> "NoiseModel":
+        """This model with one entry for each image of `batch`, on its device and in its dtype."""
+        if len(self) not in (1, len(batch)) or self.values.shape[1] != batch.shape[1]:
+            raise ValueError(
+                f"model describes {len(self)} image(s) of {self.values.shape[1]} channel(s), "
+                f"but the batch has shape {tuple(batch.shape)}"
+            )
+        parts = {name: getattr(self, name).to(batch) for name in ("values", "sigmas", "spectrum")}
+        parts["linked"] = self.linked.to(batch.device)
+        return replace(self, **{name: part.expand(len(batch), *part.shape[1:]) for name, part in parts.items()})
+
+
+def _describe_level(sigmas: Tensor) -> str:
+    low, high = (f"{float(f'{value:.3g}'):g}" for value in sigmas.aminmax())
+    return low if low == high else f"{low} to {high} by brightness"
+
+
+def _allocate(batch: Tensor, pooled: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    shape = (1 if pooled else len(batch), batch.shape[1])
+    return (
+        batch.new_empty(*shape, KNOTS),
+        batch.new_empty(*shape, KNOTS),
+        batch.new_empty(*shape, FREQUENCIES, FREQUENCIES),
+        batch.new_empty(shape[0], dtype=torch.bool),
+    )
+
+
+# The fit branches on the data, so `torch.compile` and fake tensors are shown one opaque operation.
+@torch.library.custom_op("torchpatch::estimate_noise", mutates_args=())
+def _estimate(batch: Tensor, pooled: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    outputs = _allocate(batch, pooled)
+    for index in range(len(outputs[0])):
+        for output, part in zip(outputs, fit_pages(batch if pooled else batch[index, None]), strict=True):
+            output[index] = part
+    return outputs
+
+
+_estimate.register_fake(_allocate)

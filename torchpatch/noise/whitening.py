@@ -1,0 +1,65 @@
+"""The linear map that turns correlated noise into white noise of one level, and its inverse."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpatch.noise.blocks import OPPONENT
+from torchpatch.patches.grid import mirror_pad
+
+REACH = 16
+_LEAST_SHARE_OF_PEAK = 0.1
+_LEAST_SHARE_OF_IMAGE = 0.01
+_POWER = 1.0
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """Turns the channels so that their noise is independent, then divides each by the root of its spectrum."""
+
+    log_gain: Tensor
+    """`(B, C, 17, 17)`."""
+    basis: Tensor
+    """`(B, C, C)`, orthonormal."""
+
+    @classmethod
+    def of(cls, spectrum: Tensor, linked: Tensor) -> "Whitening":
+        identity = torch.eye(spectrum.shape[1], dtype=spectrum.dtype, device=spectrum.device)
+        basis = torch.where(linked[:, None, None], OPPONENT.to(identity) if len(identity) == 3 else identity, identity)
+        peak = spectrum.amax((2, 3), keepdim=True)
+        least = torch.maximum(_LEAST_SHARE_OF_PEAK * peak, _LEAST_SHARE_OF_IMAGE * peak.amax(1, keepdim=True))
+        power = torch.maximum(spectrum, least)
+        level = power.square().mean((2, 3), keepdim=True) / power.mean((2, 3), keepdim=True)
+        return cls(-(_POWER * power.log() + (1 - _POWER) * level.log()) / 2, basis)
+
+    def apply(self, image: Tensor) -> Tensor:
+        return turn(self.basis.mT, _filter(turn(self.basis, image), self.log_gain))
+
+    def undo(self, image: Tensor) -> Tensor:
+        return turn(self.basis.mT, _filter(turn(self.basis, image), -self.log_gain))
+
+
+def turn(matrix: Tensor, image: Tensor) -> Tensor:
+    return (matrix @ image.flatten(2)).view(image.shape)
+
+
+def _filter(image: Tensor, log_gain: Tensor) -> Tensor:
+    height, width = image.shape[-2:]
+    padded = mirror_pad(image, REACH)
+    size = [-(-side // 16) * 16 for side in padded.shape[-2:]]  # the FFT is slow on large primes
+    down, across = (_interpolation(log_gain, side) for side in size)
+    gain = (down @ log_gain @ across[: size[1] // 2 + 1].T).exp()
+    filtered = torch.fft.irfft2(torch.fft.rfft2(padded, size) * gain, size)
+    return filtered[..., REACH : REACH + height, REACH : REACH + width]
+
+
+def _interpolation(samples: Tensor, size: int) -> Tensor:
+    """The matrix from 17 frequencies to an FFT's: a cosine series, tapered so that the filter stays short."""
+    last = samples.shape[-1] - 1
+    lags = torch.arange(last + 1, dtype=samples.dtype, device=samples.device)
+    weights = torch.where((lags == 0) | (lags == last), 0.5, 1.0)
+    to_lags = torch.cos(torch.pi / last * lags[:, None] * lags) * weights * (2 / last)
+    taper = weights * (1 - (lags / last) ** 4)
+    frequencies = torch.arange(size, dtype=samples.dtype, device=samples.device) / size
+    return (torch.cos(2 * torch.pi * frequencies[:, None] * lags) * taper) @ to_lags
