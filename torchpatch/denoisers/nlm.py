@@ -56,25 +56,26 @@ class Weighting:
     def default_bandwidth(self) -> float:
         return 1.0 if self.distance == "wdm" else 0.3
 
-    def terms(self, seen: Observation, bandwidth: Tensor, guide: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the image to measure d on, and the rate and threshold of `exp(-rate * max(d - threshold, 0))`."""
-        guide, sigma = equalise_channels(seen, guide)
-        variance = 2 * sigma.square()  # of the difference between two noisy pixels
-        expected = expected_wdm(self.patch_size) * variance.square() if self.distance == "wdm" else variance
-        expected = guide.shape[1] * expected
-        return guide, 1 / expected / bandwidth, expected if self.subtract_noise else torch.zeros_like(expected)
+    def guide_and_expected(self, seen: Observation, guide: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Return the image to measure d on, with equal noise in every channel, and E[d] between patches of noise."""
+        guide = seen.image if guide is None else guide
+        if guide.shape[1] == 1 or guide.shape[1] != seen.image.shape[1]:
+            variance = seen.sigma.square().mean(1, keepdim=True)
+        else:
+            space = ColourSpace.of(seen.image, seen.sigma)
+            guide, variance = space.encode(guide), space.sigma.square()
+        if self.distance == "wdm":
+            return guide, guide.shape[1] * expected_wdm(self.patch_size) * (2 * variance).square()
+        return guide, guide.shape[1] * 2 * variance
+
+    def rate_and_threshold(self, expected: Tensor, bandwidth: Tensor) -> tuple[Tensor, Tensor]:
+        """Write the weight as `exp(-rate * max(d - threshold, 0))`."""
+        return 1 / expected / bandwidth, expected if self.subtract_noise else torch.zeros_like(expected)
 
     def estimate(self, seen: Observation, bandwidth: Tensor, guide: Tensor | None = None) -> Tensor:
-        return nonlocal_average(seen.image, *self.terms(seen, bandwidth, guide), self.window, self.self_weight)
-
-
-def equalise_channels(seen: Observation, guide: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """Return the image (or a guide to it) with equal noise in every channel, and that noise, `(B, 1, 1|H, 1|W)`."""
-    guide = seen.image if guide is None else guide
-    if guide.shape[1] == 1 or guide.shape[1] != seen.image.shape[1]:
-        return guide, seen.sigma.square().mean(1, keepdim=True).sqrt()
-    space = ColourSpace.of(seen.image, seen.sigma)
-    return space.encode(guide), space.sigma
+        guide, expected = self.guide_and_expected(seen, guide)
+        rate, threshold = self.rate_and_threshold(expected, bandwidth)
+        return nonlocal_average(seen.image, guide, rate, threshold, self.window, self.self_weight)
 
 
 def as_bandwidth(bandwidth: float | Sequence[float] | Tensor, batch: Tensor) -> Tensor:

@@ -55,17 +55,17 @@ class NLMWeights(NLMOptions):
         """Treat each pixel's surroundings as a tile of one pixel, and return `(B * N, T, 1, 1)`."""
         weighting = self._weighting()
         window = weighting.window
-        guide, rate, threshold = weighting.terms(seen, self.bandwidth.to(seen.image))
+        guide, expected = weighting.guide_and_expected(seen)
+        terms = torch.cat(weighting.rate_and_threshold(expected, self.bandwidth.to(guide)), 1)
 
         def cut(planes: Tensor, margin: int = 0) -> Tensor:
             rows, columns = _square_around(pairs, margin, guide)
             return planes.expand(-1, -1, *guide.shape[2:])[:, :, rows, columns].transpose(1, 2).flatten(0, 1)
 
         weights = map_tiles(
-            lambda guide, rate, threshold: window_weights(guide, rate, threshold, window, weighting.self_weight),
+            lambda guide, terms: window_weights(guide, terms, window, weighting.self_weight),
             cut(guide, window.reach),
-            cut(rate),
-            cut(threshold),
+            cut(terms),
             size=(1, 1),
             cost=window.values_per_pixel(guide.shape[1]) * window.patch_size**2,
         )
