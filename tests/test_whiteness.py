@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import torchpatch as tp
 from torchpatch.patches import scan
-from torchpatch.whiteness import autocorrelation, expected_wdm, w_map, w_score, wdm
+from torchpatch.whiteness import autocorrelation, expected_wdm, mean_wdm_root, w_map, w_score, wdm
 
 
 def literal_autocorrelation(patch):
@@ -62,7 +62,7 @@ def test_expected_wdm_is_the_mean_over_white_noise(side):
 
 
 @pytest.mark.parametrize("stride", [1, 2])
-def test_first_and_second_derivatives(stride):
+def test_first_and_second_derivatives(stride, backend):
     residual = torch.randn(1, 2, 6, 7, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(lambda r: w_map(r, 3, stride), residual, fast_mode=True)
     with tp.use_backend("torch"):
@@ -140,3 +140,27 @@ def test_empty_batches_give_empty_results(backend):
 def test_bad_arguments_are_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize(("side", "stride"), [(2, 1), (8, 1), (15, 1), (9, 2)])
+def test_the_kernel_equals_the_definition_across_tiles(side, stride):
+    residual = torch.randn(1, 1, 96 * stride + side + 2, 128 * stride + side + 2, dtype=torch.float64).cumsum(-1)
+    residual.requires_grad_()
+    weights = torch.rand_like(residual)
+
+    def run():
+        total = (w_map(residual, side, stride) * weights).sum() + mean_wdm_root(residual, side, stride)
+        return total, torch.autograd.grad(total, residual)
+
+    with tp.use_backend("torch"):
+        expected = run()
+    torch.testing.assert_close(run(), expected)
+
+
+def test_the_kernel_is_a_well_formed_operator():
+    torch.library.opcheck(torch.ops.torchpatch.spectral_moments, (torch.randn(2, 9, 8, requires_grad=True), 4, 3))
+
+
+def test_the_definition_runs_without_values():
+    residual = torch.empty(2, 3, 40, 50, device="meta", requires_grad=True)
+    assert torch.autograd.grad(w_score(residual, stride=4).sum(), residual)[0].shape == residual.shape

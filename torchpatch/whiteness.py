@@ -7,8 +7,9 @@ Half-precision inputs are computed, and returned, in float32: fourth powers do n
 import torch
 from torch import Tensor, nn
 
-from torchpatch.checks import as_batch, check_choice, check_size, full_precision
-from torchpatch.patches.scan import average_over_patches, scan_patches
+from torchpatch.checks import as_batch, check_choice, check_size
+from torchpatch.patches.moments import energy_and_ratio
+from torchpatch.patches.scan import average_over_patches
 
 REDUCTIONS = ("mean", "sum", "none")
 
@@ -31,7 +32,8 @@ def autocorrelation(patches: Tensor) -> Tensor:
     patches = _as_patches(patches, "patches")
     if patches.numel() == 0:
         return patches.clone()
-    return torch.fft.irfft2(_half_power_spectrum(patches), s=patches.shape[-2:])
+    spectrum = torch.fft.rfft2(patches)
+    return torch.fft.irfft2(spectrum * spectrum.conj(), s=patches.shape[-2:])
 
 
 def wdm(a: Tensor, b: Tensor) -> Tensor:
@@ -53,7 +55,7 @@ def wdm(a: Tensor, b: Tensor) -> Tensor:
         >>> tp.functional.wdm(torch.stack([spike, offset]), torch.zeros(2, 2))
         tensor([16., 64.])
     """
-    return _autocorrelation_energy(_as_patches(a, "a") - _as_patches(b, "b"))
+    return autocorrelation(_as_patches(a, "a") - _as_patches(b, "b")).square().sum((-2, -1))
 
 
 def expected_wdm(patch_size: int) -> float:
@@ -87,7 +89,9 @@ def w_map(residual: Tensor, patch_size: int = 15, stride: int = 1) -> Tensor:
     """
     batch = as_batch(residual, "residual")
     check_patches(patch_size, stride, batch)
-    scores = scan_patches(_patch_score, batch, patch_size, stride)
+    energy, ratio = energy_and_ratio(batch / _peaks(batch), patch_size, stride)
+    pixels = patch_size**2
+    scores = torch.where(energy == 0, 1.0, (ratio - 1) * (pixels / (pixels - 1)))
     return average_over_patches(scores, batch.shape[2], batch.shape[3], patch_size, stride).view(residual.shape)
 
 
@@ -197,44 +201,15 @@ def reduce_images(values: Tensor, reduction: str, *, like: Tensor) -> Tensor:
 def mean_wdm_root(error: Tensor, patch_size: int, stride: int) -> Tensor:
     """Return each image's mean d_w over the patches of a difference, with a finite gradient at zero."""
     check_patches(patch_size, stride, error)
-    return scan_patches(_patch_wdm_root, error, patch_size, stride).mean((1, 2, 3))
+    peak = _peaks(error)
+    energy, ratio = energy_and_ratio(error / peak, patch_size, stride)
+    return ((energy * ratio.sqrt()).mean((2, 3), keepdim=True) * peak.square()).mean((1, 2, 3))
 
 
-def _patch_wdm_root(patches: Tensor) -> Tensor:
-    scaled, peak, blank = _scaled_to_peak(patches)
-    return torch.where(blank, 0.0, _autocorrelation_energy(scaled).sqrt() * peak.square())
-
-
-def _patch_score(patches: Tensor) -> Tensor:
-    pixels = patches.shape[-1] ** 2
-    scaled, _, blank = _scaled_to_peak(patches)
-    ratio = _autocorrelation_energy(scaled) / scaled.square().sum((-2, -1)).square()
-    return torch.where(blank, 1.0, (ratio - 1) * pixels / (pixels - 1))
-
-
-def _scaled_to_peak(patches: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Scale each patch so that its fourth powers stay in range. Blank ones become ones, which are safe to divide by."""
-    peak = patches.detach().abs().amax((-2, -1))
-    limits = torch.finfo(patches.dtype)
-    blank = peak < limits.tiny / limits.eps
-    shift = blank.to(patches.dtype)[..., None, None]
-    return torch.addcdiv(shift, patches, peak[..., None, None] + shift), peak, blank
-
-
-def _autocorrelation_energy(patches: Tensor) -> Tensor:
-    """‖r‖², which by Parseval's theorem is the mean of |F|⁴ over the DFT."""
-    if patches.numel() == 0:
-        return patches.sum((-2, -1))
-    height, width = patches.shape[-2:]
-    column = torch.arange(width // 2 + 1, device=patches.device)
-    copies = 1 + ((column > 0) & (2 * column < width))  # the half spectrum leaves these columns' mirror images out
-    with full_precision(patches):
-        return (_half_power_spectrum(patches).square().sum(-2) * copies).sum(-1) / (height * width)
-
-
-def _half_power_spectrum(patches: Tensor) -> Tensor:
-    spectrum = torch.fft.rfft2(patches)
-    return spectrum.real.square() + spectrum.imag.square()
+def _peaks(batch: Tensor) -> Tensor:
+    """Each channel's largest finite magnitude. In its units, squares stay in range whatever the user's units are."""
+    peak = batch.detach().abs().nan_to_num(0.0, 0.0).amax((2, 3), keepdim=True)
+    return torch.where(peak > torch.finfo(batch.dtype).tiny ** 0.75, peak, 1.0)
 
 
 def _as_patches(patches: Tensor, name: str) -> Tensor:

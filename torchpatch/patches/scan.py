@@ -1,4 +1,4 @@
-"""One number for every patch of an image, in bounded memory."""
+"""Two numbers for every patch of an image, in bounded memory."""
 
 from collections.abc import Callable, Iterator
 from itertools import product
@@ -14,21 +14,21 @@ PatchMeasure = Callable[[Tensor], Tensor]
 Block = tuple[slice, slice, slice]
 
 # Patch pixels held at once: on a CPU few enough to stay in cache, elsewhere enough to fill the device.
-_CPU_BLOCK = 1 << 18
+_CPU_BLOCK = 1 << 19
 _DEVICE_BLOCK = 1 << 24
 
 
-def scan_patches(measure: PatchMeasure, batch: Tensor, size: int, stride: int) -> Tensor:
-    """Apply `measure`, `(..., size, size) -> (...)`, to the patches inside each channel of `(B, C, H, W)`.
+def scan_patches(measure: PatchMeasure, planes: Tensor, size: int, stride: int) -> Tensor:
+    """Apply `measure`, `(planes, size, size, N) -> (planes, N, 2)`, to the patches of `(planes, H, W)`.
 
-    Returns `(B, C, rows, columns)`, for the patches at `covering_positions`. The backward pass cuts the patches
+    Returns `(planes, rows, columns, 2)`, for the patches at `covering_positions`. The backward pass cuts the patches
     again instead of keeping them.
     """
-    return _Scan.apply(batch.flatten(0, 1), measure, size, stride).unflatten(0, batch.shape[:2])
+    return _Scan.apply(planes, measure, size, stride)
 
 
 def average_over_patches(values: Tensor, height: int, width: int, size: int, stride: int) -> Tensor:
-    """Give each pixel the mean of the values, from `scan_patches`, of the patches that cover it."""
+    """Give each pixel the mean of the values, `(..., rows, columns)`, of the patches that cover it."""
     for axis, length in ((-2, height), (-1, width)):
         starts = covering_positions(length - size + 1, stride, values.device)
         shape = list(values.shape)
@@ -72,8 +72,8 @@ def _blocks(planes: Tensor, size: int, stride: int) -> Iterator[tuple[Block, Blo
 
 
 def _measure_block(measure: PatchMeasure, pixels: Tensor, size: int, stride: int) -> Tensor:
-    with full_precision(pixels):
-        return measure(pixels.unfold(1, size, stride).unfold(2, size, stride).contiguous())
+    patches = torch.nn.functional.unfold(pixels[:, None], size, stride=stride).unflatten(1, (size, size))
+    return measure(patches).unflatten(1, _grid(pixels, size, stride))
 
 
 class _Scan(torch.autograd.Function):
@@ -81,9 +81,10 @@ class _Scan(torch.autograd.Function):
     def forward(ctx: Any, planes: Tensor, measure: PatchMeasure, size: int, stride: int) -> Tensor:
         ctx.save_for_backward(planes)
         ctx.options = measure, size, stride
-        values = planes.new_empty(len(planes), *_grid(planes, size, stride))
+        values = planes.new_empty(len(planes), *_grid(planes, size, stride), 2)
         for results, pixels in _blocks(planes, size, stride):
-            values[results] = _measure_block(measure, planes[pixels], size, stride)
+            with full_precision(planes):
+                values[results] = _measure_block(measure, planes[pixels], size, stride)
         return values
 
     @staticmethod
@@ -93,8 +94,9 @@ class _Scan(torch.autograd.Function):
         total = torch.zeros_like(planes)
         differentiable = torch.is_grad_enabled()
         for results, pixels in _blocks(planes, size, stride):
-            with torch.enable_grad():
+            with torch.enable_grad(), full_precision(planes):
                 block = planes[pixels] if differentiable else planes[pixels].detach().requires_grad_()
                 values = _measure_block(measure, block, size, stride)
-            total[pixels] += torch.autograd.grad(values, block, gradient[results], create_graph=differentiable)[0]
+                (part,) = torch.autograd.grad(values, block, gradient[results], create_graph=differentiable)
+            total[pixels] += part
         return total, None, None, None
