@@ -35,16 +35,22 @@ class Format:
     longest_side: int = 2**31 - 1
     metadata: tuple[str, ...] = tuple(_METADATA)
 
+    def check(self, picture: Picture, path: Path) -> None:
+        """Refuse to lose pixel data."""
+        if lost := self._lost(picture._pages):
+            raise ImageFileError.about(path, f"{self.name} would lose {' and '.join(lost)}: write a .tif file instead")
+
     def fit(self, picture: Picture, path: Path) -> tuple[Picture, list[str]]:
-        """Return the picture as this format will hold it, and notes on what changed. Refuse to lose pixel data."""
-        notes = []
+        """Return the picture as this format will hold it, and notes on what changed."""
+        self.check(picture, path)
         pages = picture._pages
+        notes = [
+            f"{name} are left out" for name in dict.fromkeys(name for page in pages for name in page.metadata.unread)
+        ]
         if picture.format != self.name:
             left = [name for page in pages for name in self._metadata_left_behind(page)]
             notes += [f"{self.name} cannot hold {', '.join(dict.fromkeys(left))}"] if left else []
             pages = tuple(replace(page, metadata=page.metadata.for_another_format()) for page in pages)
-        if lost := self._lost(pages):
-            raise ImageFileError.about(path, f"{self.name} would lose {' and '.join(lost)}: write a .tif file instead")
         if not self.cmyk and any(page.cmyk for page in pages):
             notes.append(f"{self.name} cannot hold CMYK, so the colours are converted to RGB")
             pages = tuple(pillow.cmyk_to_rgb(page) if page.cmyk else page for page in pages)

@@ -37,6 +37,8 @@ class Metadata:
     """What only the file's own format can hold, as that format's module keeps it."""
     native_names: tuple[str, ...] = ()
     """The parts of `native` that a user would miss in another format."""
+    unread: tuple[str, ...] = ()
+    """The parts of the file that were not read, and so are missing from any output."""
 
     def for_another_format(self) -> "Metadata":
         """Describe upright pixels, since not every viewer honours an orientation in every format."""

@@ -21,7 +21,9 @@ def read_jpeg(file: BinaryIO, max_pixels: int) -> Picture:
     with warnings.catch_warnings(action="ignore"):  # about faulty EXIF
         image = JpegImagePlugin.JpegImageFile(file)
     captions = [body for marker, body in image.applist if marker == "APP13"]
-    return _decode(image, max_pixels, native=captions, native_names=("IPTC captions",) if captions else ())
+    names = ("IPTC captions",) if captions else ()
+    unread = ("the source's extra images (a preview, a depth map or an HDR gain map)",) if "mp" in image.info else ()
+    return _decode(image, max_pixels, native=captions, native_names=names, unread=unread)
 
 
 def read_webp(file: BinaryIO, max_pixels: int) -> Picture:

@@ -19,7 +19,7 @@ from torchpatch.io.picture import Page, Picture
 
 _LOSSLESS = ("NONE", "LZW", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "ZSTD", "LZMA")
 _COLOURS = {"MINISBLACK": 1, "MINISWHITE": 1, "PALETTE": 1, "RGB": 3, "YCBCR": 3, "SEPARATED": 4}
-_UNITS_PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
+_UNITS_PER_INCH: dict[int, float] = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
 _LARGEST_CLASSIC_FILE = 2**31  # half of what offsets can reach, since LZW can grow noisy data
 
 
@@ -41,10 +41,15 @@ def read(file: BinaryIO, max_pixels: int) -> Picture:
             planes = directory.imagedepth * math.ceil(directory.samplesperpixel / 4)
             check_pixel_count(count := count + planes * directory.imagelength * directory.imagewidth, max_pixels)
         _check_intact(tiff, directories, log)
+        stale = _describes_a_former_stack(tiff, directories)
+        if stale:
+            tiff.is_imagej = False  # type: ignore[attr-defined]
         series = _series_of_pages(tiff)
-        pages = []
+        pages: list[Page] = []
         for directory in directories:
             metadata = _metadata(file, directory)
+            if stale:
+                metadata = replace(metadata, description=None, unread=("the pages that the source lists but lacks",))
             for plane in _planes(tiff, directory, max_pixels):
                 pages.append(_page(directory, plane, metadata, series.get(len(pages), ())))
                 metadata = replace(metadata, description=None)
@@ -63,6 +68,8 @@ def write(file: BinaryIO, picture: Picture) -> None:
         for page in pages:
             options = _write_options(page)
             stored = _invert(page.stored) if options["photometric"] == PHOTOMETRIC.MINISWHITE else page.stored
+            if bits := options.get("bitspersample"):
+                stored = stored.clip(max=2**bits - 1)
             if options["planarconfig"] == PLANARCONFIG.SEPARATE:
                 stored = np.moveaxis(stored, -1, 0)
             tiff.write(stored, metadata=None, software=False, contiguous=imagej, **options)
@@ -84,9 +91,18 @@ def _check_intact(tiff: tifffile.TiffFile, directories: list[tifffile.TiffPage],
             raise EOFError("it ends before its pixels do")
 
 
-def _series_of_pages(tiff: tifffile.TiffFile) -> dict[int, tuple[int, int]]:
+def _describes_a_former_stack(tiff: tifffile.TiffFile, directories: list[tifffile.TiffPage]) -> bool:
+    """Whether an editor saved one whole page of an ImageJ stack, and kept the description of all of them."""
+    if len(directories) > 1 or (tiff.imagej_metadata or {}).get("images", 1) == 1:
+        return False
+    (only,) = directories
+    end = only.dataoffsets[-1] + only.databytecounts[-1]
+    return not only.is_final or only.offset >= end or end == tiff.filehandle.size
+
+
+def _series_of_pages(tiff: tifffile.TiffFile) -> dict[int, tuple[int, ...]]:
     """Map each page of a microscope's file to its series and its channel, whose noise is its own."""
-    found = {}
+    found: dict[int, tuple[int, ...]] = {}
     for number, series in enumerate(tiff.series if tiff.is_imagej or tiff.is_ome else ()):
         outer = series.shape[: series.ndim - series.keyframe.ndim]
         axis = series.axes.find("C", 0, len(outer))
@@ -99,8 +115,9 @@ def _series_of_pages(tiff: tifffile.TiffFile) -> dict[int, tuple[int, int]]:
 def _planes(tiff: tifffile.TiffFile, directory: tifffile.TiffPage, max_pixels: int) -> Iterator[np.ndarray]:
     """Yield each `(H, W, samples)` image that a directory stands for."""
     source: Any = directory
-    if len(tiff.pages) == 1 and tiff.series[0].size > directory.size:  # ImageJ and MetaMorph can omit the others
-        source = tiff.series[0]
+    if tiff.is_imagej or tiff.is_stk or tiff_tags.TRUNCATED.decode() in directory.description:
+        # These may give a whole stack one directory.
+        source = next((each for each in tiff.series if each.is_truncated and each.keyframe == directory), directory)
         check_pixel_count(source.size // directory.samplesperpixel, max_pixels)
     for block in source.asarray().reshape(-1, *directory.shaped):
         for plane in np.moveaxis(block, 0, -1):
@@ -138,7 +155,7 @@ def _page(directory: tifffile.TiffPage, plane: np.ndarray, metadata: Metadata, s
     elif isinstance(bits, int) and bits < 8:
         plane = (plane.astype(np.uint16) * 255 // (2**bits - 1)).astype(np.uint8)
     if name == "MINISWHITE":
-        plane = _invert(plane)
+        plane = _invert(plane) & (2**bits - 1) if bits in range(9, 16) else _invert(plane)
     extras = directory.extrasamples
     if name == "MINISBLACK":  # extra samples before the first alpha are bands of a multispectral image
         colours += next((index for index, extra in enumerate(extras) if extra), plane.shape[-1] - 1)
@@ -153,7 +170,9 @@ def _metadata(file: BinaryIO, directory: tifffile.TiffPage) -> Metadata:
     options: dict[str, Any] = {"subfiletype": directory.subfiletype & 3}
     if getattr(directory.compression, "name", None) in _LOSSLESS:
         options |= {"compression": directory.compression, "predictor": directory.predictor != 1}
-    if directory.is_tiled and directory.tilelength % 16 == directory.tilewidth % 16 == 0:
+    if directory.bitspersample in range(9, 16) and directory.dtype == np.uint16:  # packed, which rules compression out
+        options |= {"bitspersample": directory.bitspersample, "compression": COMPRESSION.NONE, "predictor": False}
+    elif directory.is_tiled and directory.tilelength % 16 == directory.tilewidth % 16 == 0:
         options["tile"] = (directory.tilelength, directory.tilewidth)
     if directory.samplesperpixel > 1:
         options |= {"planarconfig": directory.planarconfig, "extrasamples": directory.extrasamples or None}
@@ -176,10 +195,11 @@ def _metadata(file: BinaryIO, directory: tifffile.TiffPage) -> Metadata:
         exif=tiff_tags.read_exif(file, directory),
         xmp=tiff_tags.raw_value(directory, tiff_tags.XMP),
         dpi=dpi,
-        description=description and tiff_tags.without_own_name(description.rstrip(b"\0")),
+        description=description and tiff_tags.description_for_a_copy(description),
         orientation=legal_orientation(tags.valueof(tiff_tags.ORIENTATION)),
         native=_Layout(tiff.byteorder, tiff.is_bigtiff, options, tiff_tags.copied_tags(directory)),
         native_names=tiff_tags.notable_names(directory),
+        unread=tiff_tags.unread_names(directory),
     )
 
 
@@ -191,7 +211,7 @@ def _write_options(page: Page) -> dict[str, Any]:
     tags = [*tiff_tags.main_exif_tags(exif), *tiff_tags.directory_placeholders(exif)]
     if metadata.xmp:
         tags.append((tiff_tags.XMP, 1, len(metadata.xmp), metadata.xmp, True))
-    options = {
+    options: dict[str, Any] = {
         "photometric": photometric,
         "planarconfig": PLANARCONFIG.CONTIG if colours + alphas > 1 else None,
         "extrasamples": [EXTRASAMPLE.UNSPECIFIED] * bands + [EXTRASAMPLE.UNASSALPHA] * alphas or None,

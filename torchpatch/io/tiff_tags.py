@@ -12,7 +12,8 @@ from PIL import ExifTags, Image, TiffImagePlugin
 from torchpatch.io.metadata import EXIF_PREFIX, parse_exif
 
 XMP, DESCRIPTION, ORIENTATION = 700, 270, 274
-Tag = tuple[int, int, int, Any, bool]
+TRUNCATED = b', "truncated": true'
+Tag = tuple[int | str, int | str, int | None, Any, bool]
 
 # Tags that describe the old pixels' layout or range, point into the old file, or travel as `Metadata`.
 _NOT_COPIED = {
@@ -25,6 +26,11 @@ _POINTER_TYPES = (tifffile.DATATYPE.IFD, tifffile.DATATYPE.IFD8)
 # Make, model, software, date, artist and copyright: EXIF keeps them in the main directory.
 _MAIN_EXIF_TAGS = (271, 272, 305, 306, 315, 33432)
 _DIRECTORIES = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
+_UNREAD = {
+    330: "sub-images (such as a pyramid's smaller levels)",
+    34412: "Zeiss LSM settings",
+    37724: "Photoshop layers",
+}
 _NAMES = {50839: "ImageJ overlays and labels", 34735: "georeferencing", 33723: "IPTC captions"}
 
 
@@ -41,12 +47,17 @@ def notable_names(page: tifffile.TiffPage) -> tuple[str, ...]:
     return tuple(name for code, name in _NAMES.items() if code in page.tags)
 
 
-def without_own_name(ome_xml: bytes) -> bytes:
-    """Drop OME's references to the file by name, which would send readers back to the noisy one."""
-    own = re.search(rb"<(?:\w+:)?OME\b[^>]*\bUUID=\"([^\"]+)\"", ome_xml)
+def unread_names(page: tifffile.TiffPage) -> tuple[str, ...]:
+    return tuple(f"the source's {name}" for code, name in _UNREAD.items() if code in page.tags)
+
+
+def description_for_a_copy(description: bytes) -> bytes:
+    """Drop what is true only of the old file: that pages lack directories, and OME's references to it by name."""
+    text = description.rstrip(b"\0").replace(TRUNCATED, b"")
+    own = re.search(rb"<(?:\w+:)?OME\b[^>]*\bUUID=\"([^\"]+)\"", text)
     if own is None:
-        return ome_xml
-    return re.sub(rb"<(?:\w+:)?UUID\b[^>]*>\s*" + re.escape(own[1]) + rb"\s*</(?:\w+:)?UUID>", b"", ome_xml)
+        return text
+    return re.sub(rb"<(?:\w+:)?UUID\b[^>]*>\s*" + re.escape(own[1]) + rb"\s*</(?:\w+:)?UUID>", b"", text)
 
 
 def read_exif(file: BinaryIO, page: tifffile.TiffPage) -> bytes | None:
