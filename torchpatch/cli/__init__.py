@@ -1,0 +1,46 @@
+"""The command line. Each command imports torch only once it has an image to work on."""
+
+import io
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from torchpatch.cli.demo import demo
+from torchpatch.cli.denoise import denoise
+from torchpatch.cli.score import score
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (denoise, score, demo):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"torchpatch {version('torchpatch')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")] = False,
+) -> None:
+    """Denoise photographs and microscope images. Start with: torchpatch denoise photo.jpg"""
+
+
+def main() -> None:
+    """Run the `torchpatch` command."""
+    for name in ("SIGTERM", "SIGHUP"):  # unwind as for Ctrl-C, so that a half-written file is removed
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
+            signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show must not stop the work
+    app(prog_name="torchpatch")
