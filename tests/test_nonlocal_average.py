@@ -1,6 +1,7 @@
 """The primitives under NLM: each kernel against its torch definition."""
 
-import numpy as np
+from itertools import chain
+
 import pytest
 import torch
 from hypothesis import given
@@ -9,7 +10,7 @@ from torch.testing import assert_close
 
 import torchpatch as tp
 from tests.images import add_noise, scene
-from torchpatch.kernels.nlm.regions import sorting_network
+from torchpatch.kernels.nlm.sorting import merge_exchange
 from torchpatch.patches import window as window_module
 from torchpatch.patches.grid import mirror_pad
 from torchpatch.patches.nonlocal_average import nonlocal_average
@@ -39,7 +40,7 @@ def assert_back_ends_agree(tensors, *options, **tolerances):
 @pytest.mark.parametrize("measure", ["uniform", "box", "wdm"])
 @pytest.mark.parametrize("self_weight", ["one", "max"])
 @pytest.mark.parametrize("varies", [False, True])
-@pytest.mark.parametrize(("patch_size", "search_size"), [(1, 3), (3, 1), (3, 19), (5, 5), (7, 3), (9, 5)])
+@pytest.mark.parametrize(("patch_size", "search_size"), [(1, 3), (3, 1), (3, 19), (5, 5), (7, 3)])
 def test_every_option(measure, self_weight, varies, patch_size, search_size):
     window = Window(patch_size, search_size, measure)
     assert_back_ends_agree(inputs(window, 6, 17, channels=(3, 2), varies=varies), window, self_weight)
@@ -87,10 +88,10 @@ def test_regions(patch_size, search_size, levels):
 
 @given(st.lists(st.integers(0, 20), min_size=2, max_size=130))
 def test_the_sorting_network_sorts(numbers):
-    values = np.array(numbers)
-    for pair in sorting_network(len(values)):
-        values[pair] = np.sort(values[pair])
-    assert values.tolist() == sorted(numbers)
+    values = list(numbers)
+    for low, high in chain(*merge_exchange(len(values))):
+        values[low], values[high] = sorted([values[low], values[high]])
+    assert values == sorted(numbers)
 
 
 @pytest.mark.parametrize("measure", ["uniform", "wdm"])

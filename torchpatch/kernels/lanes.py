@@ -9,31 +9,35 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
+LANE_NUMBERS = np.arange(WIDTH, dtype=np.float32)
 _INDEX = ir.IntType(32)
 
 
 class Lanes(types.Type):
-    """`WIDTH` values of `dtype`; comparisons give lanes of booleans."""
+    """`width` values of `dtype`; comparisons give lanes of booleans."""
 
-    def __init__(self, dtype: types.Type) -> None:
-        self.dtype = dtype
-        super().__init__(f"Lanes({dtype})")
+    width = WIDTH
+
+    def __init__(self, dtype: types.Type, width: int = WIDTH) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(f"Lanes({dtype})" if width == WIDTH else f"Lanes({dtype}, {width})")
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
-        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), WIDTH))
+        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.width))
 
 
 def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, WIDTH), order))
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(order)), order))
 
 
 def as_lanes(context: Any, builder: Any, value: Any, given: types.Type, wanted: Lanes) -> Any:
@@ -43,14 +47,14 @@ def as_lanes(context: Any, builder: Any, value: Any, given: types.Type, wanted: 
         narrow = wanted.dtype == types.float32
         return value if given == wanted else (builder.fptrunc if narrow else builder.fpext)(value, vector)
     first = builder.insert_element(vector(ir.Undefined), context.cast(builder, value, given, wanted.dtype), _INDEX(0))
-    return _shuffle(builder, first, first, [0] * WIDTH)
+    return _shuffle(builder, first, first, [0] * wanted.width)
 
 
 def _call_llvm(builder: Any, name: str, value: Any) -> Any:
     bits = 32 if value.type.element == ir.FloatType() else 64
     signature = ir.FunctionType(value.type, [value.type])
     return builder.call(
-        cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f{bits}"), [value]
+        cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{value.type.count}f{bits}"), [value]
     )
 
 
@@ -83,7 +87,7 @@ def _define_binary(function: Callable[..., Any], emit: Callable[..., Any], *, co
 
     def result_type(left: types.Type, right: types.Type) -> Lanes | None:
         lanes = lanes_among(left, right)
-        return Lanes(types.boolean) if lanes is not None and compares else lanes
+        return Lanes(types.boolean, lanes.width) if lanes is not None and compares else lanes
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         lanes = lanes_among(*signature.args)
@@ -129,29 +133,38 @@ def where(_: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
     return result(condition, chosen, otherwise), emit
 
 
-@intrinsic
-def splat(_: Any, number: Any, like: Any) -> Any:
-    """Lanes that all hold `number`, in the precision of an array, a matrix or other lanes."""
-    result = Lanes(like.dtype)
-    return result(number, like), lambda context, builder, _, values: as_lanes(
-        context, builder, values[0], number, result
-    )
-
-
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, values: Any, lanes: Lanes) -> Any:
     array = context.make_array(signature.args[0])(context, builder, values[0])
-    vector = context.get_value_type(Lanes(signature.args[0].dtype))
-    return builder.bitcast(builder.gep(array.data, [values[1]]), vector.as_pointer())
+    return builder.bitcast(builder.gep(array.data, [values[1]]), context.get_value_type(lanes).as_pointer())
 
 
-@intrinsic
-def load(_: Any, array: Any, start: Any) -> Any:
-    """`array.flat[start : start + WIDTH]`, for a contiguous array."""
+def splat_and_load(width: int) -> tuple[Any, Any]:
+    """Return the two functions that make lanes, for any width. Wider lanes span registers, which unrolls a loop."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values), align=4)
+    @intrinsic
+    def splat(_: Any, number: Any, like: Any) -> Any:
+        """Lanes that all hold `number`, in the precision of an array, a matrix or other lanes."""
+        result = Lanes(like.dtype, width)
 
-    return Lanes(array.dtype)(array, types.intp), emit
+        def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+            return as_lanes(context, builder, values[0], number, result)
+
+        return result(number, like), emit
+
+    @intrinsic
+    def load(_: Any, array: Any, start: Any) -> Any:
+        """`array.flat[start : start + width]`, for a contiguous array."""
+        result = Lanes(array.dtype, width)
+
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.load(_address(context, builder, signature, values, result), align=4)
+
+        return result(array, types.intp), emit
+
+    return splat, load
+
+
+splat, load = splat_and_load(WIDTH)
 
 
 @intrinsic
@@ -159,8 +172,9 @@ def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
     """`array.flat[start : start + WIDTH] = lanes`, in the array's precision."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        converted = as_lanes(context, builder, values[2], lanes, Lanes(array.dtype))
-        builder.store(converted, _address(context, builder, signature, values), align=4)
+        stored = Lanes(array.dtype, getattr(lanes, "width", WIDTH))
+        converted = as_lanes(context, builder, values[2], lanes, stored)
+        builder.store(converted, _address(context, builder, signature, values, stored), align=4)
 
     return types.none(array, types.intp, lanes), emit
 
@@ -178,7 +192,7 @@ def bits(_: Any, condition: Any) -> Any:
     """An integer with bit `i` set where lane `i` is true."""
 
     def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        return builder.zext(builder.bitcast(values[0], ir.IntType(WIDTH)), context.get_value_type(types.intp))
+        return builder.zext(builder.bitcast(values[0], ir.IntType(condition.width)), context.get_value_type(types.intp))
 
     return types.intp(condition), emit
 

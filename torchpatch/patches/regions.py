@@ -65,7 +65,7 @@ def _grow(guide: Tensor, unit: Tensor, limits: Tensor, window: Window) -> Tensor
     below, up_to = farthest * (1 - _TIE_STEPS * precision.eps), farthest * (1 + _TIE_STEPS * precision.eps)
     tied = (distances >= below) & (distances <= up_to)
     places_left = size - (distances < below).sum(1, keepdim=True)
-    last = (tied.cumsum(1) < places_left).sum(1, keepdim=True)
+    last = (tied.cumsum(1) <= places_left).sum(1, keepdim=True) - 1
     return torch.cat([size.to(guide.dtype), below, up_to, last.to(guide.dtype)], 1)
 
 

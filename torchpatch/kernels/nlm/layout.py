@@ -15,7 +15,7 @@ import torch
 from torchpatch.kernels.lanes import WIDTH
 
 BLOCK = 4  # rows whose distances are found together, sharing their squared differences
-PAIR = 2 * WIDTH  # loops that accumulate take two vectors at a time, to hide the latency of their additions
+LANES = 2 * WIDTH  # two registers at a time hide the latency of each sum
 UNIFORM, BOX, ADAPTIVE, WDM = range(4)
 _CACHE_LINE = 64
 _TALLEST_STRIP = 128
@@ -27,7 +27,7 @@ class Layout(NamedTuple):
     search_radius: int
     height: int
     width: int
-    """Rounded up to a whole `PAIR`."""
+    """Rounded up to whole `LANES`."""
     start: int
     stop: int
     """The columns from `start` (negative) to `stop` hold every pixel that the tile's own pixels depend on."""
@@ -37,6 +37,8 @@ class Layout(NamedTuple):
     origin: int
     """Where pixel (0, 0) lies in a plane."""
     area: int
+    box_offset: int
+    """How far the lines of Box distances lie behind the uniform ones, if both are needed and they differ."""
 
 
 class Tile(NamedTuple):
@@ -62,19 +64,23 @@ class Canvas:
     def __init__(self, tile: Tile, measure: int, patch_size: int, search_size: int, dtype: Any) -> None:
         self.tile, self.dtype, self.reach = tile, dtype, patch_size // 2 + search_size // 2
         self.size = tile.rows.stop - tile.rows.start, tile.columns.stop - tile.columns.start
-        height, width = self.size[0], _round_up(self.size[1], PAIR)
-        start = -_round_up(self.reach, WIDTH)
-        stop = start + _round_up(width + self.reach - start, PAIR)
+        height, width = self.size[0], _round_up(self.size[1], LANES)
+        start = -_round_up(max(self.reach, 1), WIDTH)
+        stop = start + _round_up(width + self.reach - start, LANES)
         stride = stop - 2 * start
         origin, area = self.reach * stride - 2 * start, (height + 2 * self.reach + BLOCK) * stride
-        radii = patch_size // 2, search_size // 2
-        self.layout = Layout(measure, *radii, height, width, start, stop, stride, -2 * start, origin, area)
+        box_offset = BLOCK * search_size * stride if measure == ADAPTIVE and patch_size > 3 else 0
+        extent = height, width, start, stop
+        self.layout = Layout(
+            measure, patch_size // 2, search_size // 2, *extent, stride, -2 * start, origin, area, box_offset
+        )
 
     def planes(self, count: int) -> np.ndarray:
         return aligned_zeros(count, self.layout.area, self.dtype)
 
     def lines(self, count: int) -> np.ndarray:
-        return aligned_zeros(count + 1, self.layout.stride, self.dtype)
+        """With spare lines before and after, as sums along a line read past its ends."""
+        return aligned_zeros(count + 2, self.layout.stride, self.dtype)[1:]
 
     def view(self, planes: np.ndarray, margin: int = 0) -> np.ndarray:
         """Return the tile's pixels and a margin around them, `(K, rows, columns)`."""
@@ -106,5 +112,5 @@ def strips(count: int, height: int, reach: int) -> list[tuple[int, slice]]:
 
 
 def tiles(strip: tuple[int, slice], width: int, widest: int) -> Iterator[Tile]:
-    step = _round_up(-(-width // -(-width // widest)), PAIR)
+    step = _round_up(-(-width // -(-width // widest)), LANES)
     return (Tile(*strip, slice(left, min(left + step, width))) for left in range(0, width, step))

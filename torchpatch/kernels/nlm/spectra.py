@@ -4,13 +4,14 @@ The DFT is linear, so spectra are taken once a pixel and subtracted. They are st
 real or imaginary part, so that comparing two rows reads two compact runs of memory.
 """
 
+from functools import cache
 from typing import Any
 
 from numpy import ndarray
 
-from torchpatch.kernels.lanes import WIDTH, load, splat, store
-from torchpatch.kernels.nlm.elementary import inlined, inner
-from torchpatch.kernels.nlm.layout import BLOCK, PAIR, Layout
+from torchpatch.kernels.lanes import store
+from torchpatch.kernels.nlm.elementary import by_pointer, inlined, load, splat
+from torchpatch.kernels.nlm.layout import BLOCK, LANES, Layout
 from torchpatch.kernels.runtime import kernel
 
 
@@ -27,19 +28,14 @@ def transform(guide: ndarray, waves: ndarray, steps: ndarray, spectra: ndarray, 
             at = channel * layout.area + layout.origin + y * layout.stride
             for frequency in range(len(waves)):
                 line = _row(spectra, layout, y) + 2 * (channel * len(waves) + frequency) * layout.stride
-                for x in range(layout.start, layout.stop, PAIR):
-                    real = imaginary = next_real = next_imaginary = splat(0, guide)
+                for x in range(layout.start, layout.stop, LANES):
+                    real = imaginary = splat(0, guide)
                     for n in range(len(steps)):
-                        cosine, sine = splat(waves[frequency, n, 0], guide), splat(waves[frequency, n, 1], guide)
-                        after, before = at + x + steps[n], at + x - steps[n]
-                        a, b = load(guide, after), load(guide, before)
-                        c, d = load(guide, after + WIDTH), load(guide, before + WIDTH)
-                        real, imaginary = real + cosine * (a + b), imaginary + sine * (a - b)
-                        next_real, next_imaginary = next_real + cosine * (c + d), next_imaginary + sine * (c - d)
+                        after, before = load(guide, at + x + steps[n]), load(guide, at + x - steps[n])
+                        real += waves[frequency, n, 0] * (after + before)
+                        imaginary += waves[frequency, n, 1] * (after - before)
                     store(spectra, line + x, real)
-                    store(spectra, line + x + WIDTH, next_real)
                     store(spectra, line + layout.stride + x, imaginary)
-                    store(spectra, line + layout.stride + x + WIDTH, next_imaginary)
 
 
 @kernel
@@ -50,7 +46,7 @@ def transform_adjoint(gradient: ndarray, waves: ndarray, steps: ndarray, spectra
             at = channel * layout.area + layout.origin + y * layout.stride
             first = _row(spectra, layout, y) + 2 * channel * len(waves) * layout.stride
             for n in range(len(steps)):
-                for x in range(layout.start, layout.stop, WIDTH):
+                for x in range(layout.start, layout.stop, LANES):
                     even = odd = splat(0, gradient)
                     for frequency in range(len(waves)):
                         line = first + 2 * frequency * layout.stride + x
@@ -68,8 +64,9 @@ def _add_term(total: Any, real: Any, imaginary: Any, spectra: ndarray, other: in
     return total + power * power
 
 
-@inner
-def whiteness_distances(spectra: ndarray, distances: ndarray, layout: Layout, top: int, down: int, first: int) -> None:
+def _measure(
+    spectra: ndarray, _sums: ndarray, distances: ndarray, layout: Layout, top: int, down: int, first: int
+) -> None:
     """Fill the same lines as `square_distances`, three at a time so that they share their loads.
 
     The last three start further back if they must, which a window of at least three columns allows.
@@ -77,7 +74,7 @@ def whiteness_distances(spectra: ndarray, distances: ndarray, layout: Layout, to
     side, stride = 2 * layout.search_radius + 1, layout.stride
     for row in range(max(-top - down, 0), min(layout.height - top, BLOCK)):
         own, other = _row(spectra, layout, top + row), _row(spectra, layout, top + row + down) - layout.search_radius
-        for x in range(layout.start, layout.stop, WIDTH):
+        for x in range(layout.start, layout.stop, LANES):
             for group in range(first, side, 3):
                 k = min(group, side - 3)
                 a = b = c = splat(0, spectra)
@@ -92,38 +89,57 @@ def whiteness_distances(spectra: ndarray, distances: ndarray, layout: Layout, to
                 store(distances, slot + 2 * stride, c)
 
 
-@inlined
-def _add_slope(totals: Any, own: Any, spectra: ndarray, other: int, stride: int, factor: Any) -> Any:
-    real, imaginary = own[0] - load(spectra, other), own[1] - load(spectra, other + stride)
-    slope = factor * (real * real + imaginary * imaginary)
-    return totals[0] + slope * real, totals[1] + slope * imaginary
-
-
-@inner
-def spread_whiteness(
-    spectra: ndarray, factors: ndarray, gradient: ndarray, layout: Layout, y: int, down: int, first: int
+def _spread(
+    spectra: ndarray,
+    slopes: ndarray,
+    lines: ndarray,
+    gradient: ndarray,
+    layout: Layout,
+    top: int,
+    down: int,
+    first: int,
 ) -> None:
-    """The adjoint of one row's distances: line k of `factors` holds 4 * d(loss) / d(distance).
-
-    Each end of a pair gathers its own share, which is quicker than scattering to the other.
-    """
+    """The adjoint of `_measure`, over 4. Each end of a pair gathers its own share, which is quicker than scattering."""
     stride, radius = layout.stride, layout.search_radius
-    for back in range(2):
-        own = _row(spectra, layout, y + back * down)
-        to_other, sign = _row(spectra, layout, y + down - back * down) - own, 1 - 2 * back
+    side, to_other = 2 * radius + 1, down * spectra.shape[1] - radius
+    for row in range(max(-top - down, 0), min(layout.height - top, BLOCK)):
+        own, skip = _row(spectra, layout, top + row), row * side * stride
         for line in range(own, own + spectra.shape[1], 2 * stride):
-            for x in range(layout.start, layout.stop, PAIR):
-                at, later = line + x, line + x + WIDTH
-                one = load(spectra, at), load(spectra, at + stride)
-                two = load(spectra, later), load(spectra, later + stride)
-                a = load(gradient, at), load(gradient, at + stride)
-                b = load(gradient, later), load(gradient, later + stride)
-                for k in range(first, 2 * radius + 1):
-                    other = at + to_other + sign * (k - radius)
-                    slot = layout.margin + k * stride + x - back * (k - radius)
-                    a = _add_slope(a, one, spectra, other, stride, load(factors, slot))
-                    b = _add_slope(b, two, spectra, other + WIDTH, stride, load(factors, slot + WIDTH))
-                store(gradient, at, a[0])
-                store(gradient, at + stride, a[1])
-                store(gradient, later, b[0])
-                store(gradient, later + stride, b[1])
+            for x in range(layout.start, layout.stop, LANES):
+                at, slot = line + x, layout.margin + first * stride + x
+                own_real, own_imaginary = load(spectra, at), load(spectra, at + stride)
+                by_real, by_imaginary = load(gradient, at), load(gradient, at + stride)
+                for other in range(at + to_other + first, at + to_other + side):
+                    real, imaginary = own_real - load(spectra, other), own_imaginary - load(spectra, other + stride)
+                    factor = load(slopes, skip + slot) * (real * real + imaginary * imaginary)
+                    by_real, by_imaginary = by_real + factor * real, by_imaginary + factor * imaginary
+                    store(lines, slot, factor)
+                    slot += stride
+                store(gradient, at, by_real)
+                store(gradient, at + stride, by_imaginary)
+            for x in range(layout.start, layout.stop, LANES):
+                at, slot = line + to_other + radius + x, layout.margin + first * (stride - 1) + radius + x
+                total = real = imaginary = splat(0, spectra)
+                for other in range(line + x + radius - first, line + x + radius - side, -1):
+                    factor = load(lines, slot)
+                    real, imaginary = (
+                        real + factor * load(spectra, other),
+                        imaginary + factor * load(spectra, other + stride),
+                    )
+                    total, slot = total + factor, slot + stride - 1
+                store(gradient, at, load(gradient, at) + (total * load(spectra, at) - real))
+                store(
+                    gradient,
+                    at + stride,
+                    load(gradient, at + stride) + (total * load(spectra, at + stride) - imaginary),
+                )
+
+
+@cache
+def whiteness_distances(dtype: Any) -> Any:
+    return by_pointer(_measure, dtype, 3)
+
+
+@cache
+def spread_whiteness(dtype: Any) -> Any:
+    return by_pointer(_spread, dtype, 4)

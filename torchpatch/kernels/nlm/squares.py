@@ -1,155 +1,172 @@
 """Mean squared differences between patches, and their adjoint.
 
-A call covers `BLOCK` rows of pixels, from row `top`, and one row of the window, `down` rows below. Line
+A pass covers `BLOCK` rows of pixels, from row `top`, and one row of the window, `down` rows below. Line
 `row * search_size + k` of `distances` compares pixel (top + row, x) with (top + row + down, x + k - search_radius).
-Every sum is direct: a running sum would carry a NaN, or a bright pixel's rounding error, along the image.
+Every sum is direct: a running sum would carry a NaN, or a bright pixel's rounding error, along the image. Passes are
+compiled for one patch radius, so that those sums unroll.
 """
 
+from functools import cache
 from typing import Any
 
 from numpy import ndarray
 
-from torchpatch.kernels.lanes import WIDTH, load, splat, store
-from torchpatch.kernels.nlm.elementary import inlined, inner
-from torchpatch.kernels.nlm.layout import ADAPTIVE, BLOCK, UNIFORM, Layout
+from torchpatch.kernels.lanes import store
+from torchpatch.kernels.nlm.elementary import by_pointer, inlined, load, opaque, slide, splat
+from torchpatch.kernels.nlm.layout import BLOCK, LANES, Layout
+from torchpatch.kernels.nlm.weights import Walk, gather, paired_columns, reverse
+
+COEFFICIENTS = 7  # the distinct sums that `BLOCK` rows of slopes give to the rows of their patches
 
 
 @inlined
-def box_offset(layout: Layout) -> int:
-    """How far the Box distances lie behind the uniform ones, when both are needed and they differ."""
-    both = (layout.measure == ADAPTIVE) & (layout.patch_radius > 1)
-    return both * BLOCK * (2 * layout.search_radius + 1) * layout.stride
-
-
-@inlined
-def _square(guide: ndarray, at: int, shift: int) -> Any:
+def _next_square(guide: ndarray, above: int, shift: int, stride: int) -> Any:
+    at = opaque(above + stride)
     difference = load(guide, at) - load(guide, at + shift)
-    return difference * difference
+    return difference * difference, at
 
 
 @inlined
-def _column_sums(guide: ndarray, at: int, shift: int, stride: int, radius: int) -> Any:
-    """Sum squared differences down four overlapping columns of `2 * radius + 1` pixels; `at` is the first one's top."""
-    first, second, third = (
-        _square(guide, at, shift),
-        _square(guide, at + stride, shift),
-        _square(guide, at + 2 * stride, shift),
-    )
+def _column_sums(guide: ndarray, above: int, shift: int, stride: int, radius: int) -> Any:
+    """Sum squared differences down four overlapping columns of `2 * radius + 1` pixels, from the row after `above`."""
+    first, at = _next_square(guide, above, shift, stride)
+    second, at = _next_square(guide, at, shift, stride)
+    third, at = _next_square(guide, at, shift, stride)
+    fourth, at = _next_square(guide, at, shift, stride)
     if radius == 0:
-        return first, second, third, _square(guide, at + 3 * stride, shift)
-    below = at + (2 * radius + 1) * stride
-    shared = _square(guide, below, shift)
-    if radius == 1:
-        upper, lower = second + third, shared + _square(guide, below + stride, shift)
-        return upper + first, upper + shared, lower + third, lower + _square(guide, below + 2 * stride, shift)
-    core = _square(guide, at + 3 * stride, shift)
-    for row in range(4, 2 * radius + 1):
-        core += _square(guide, at + row * stride, shift)
-    upper, lower = core + third + second, core + shared + _square(guide, below + stride, shift)
-    return upper + first, upper + shared, lower + third, lower + _square(guide, below + 2 * stride, shift)
+        return first, second, third, fourth
+    upper, lower, shared = third, fourth, fourth
+    if radius > 1:
+        core = fourth
+        for _ in range(4, 2 * radius + 1):
+            square, at = _next_square(guide, at, shift, stride)
+            core += square
+        shared, at = _next_square(guide, at, shift, stride)
+        upper, lower = core + third, core + shared
+    next_to_last, at = _next_square(guide, at, shift, stride)
+    upper, lower = upper + second, lower + next_to_last
+    return upper + first, upper + shared, lower + third, lower + _next_square(guide, at, shift, stride)[0]
 
 
 @inlined
-def _row_sum(lines: ndarray, at: int, radius: int) -> Any:
-    total = load(lines, at)
-    for step in range(1, radius + 1):
-        total += load(lines, at - step) + load(lines, at + step)
-    return total
-
-
-@inlined
-def _square_sums(
-    guide: ndarray, sums: ndarray, out: ndarray, layout: Layout, places: Any, gains: Any, radius: int
-) -> None:
-    """Set `out[target] = gain * (sum over the square) + keep * out[source]`, for one offset."""
-    (at, shift, target, source), (gain, keep), stride = places, gains, layout.stride
-    for channel in range(len(guide)):
-        top = at + channel * layout.area - radius * stride
-        for x in range(layout.start, layout.stop, WIDTH):
-            a, b, c, d = _column_sums(guide, top + x, shift, stride, radius)
+def _sum_columns(guide: ndarray, sums: ndarray, layout: Layout, top: int, shift: int, radius: int) -> None:
+    stride = layout.stride
+    for plane in range(0, guide.size, layout.area):
+        above = plane + layout.origin + (top - radius - 1) * stride
+        for x in range(layout.start, layout.stop, LANES):
+            a, b, c, d = _column_sums(guide, above + x, shift, stride, radius)
             line = layout.margin + x
-            if channel:
+            if plane:
                 a, b = a + load(sums, line), b + load(sums, line + stride)
                 c, d = c + load(sums, line + 2 * stride), d + load(sums, line + 3 * stride)
             store(sums, line, a)
             store(sums, line + stride, b)
             store(sums, line + 2 * stride, c)
             store(sums, line + 3 * stride, d)
-    gain_lanes, keep_lanes = splat(gain, out), splat(keep, out)
+
+
+@inlined
+def _every_other(lines: ndarray, at: int, radius: int) -> Any:
+    total = load(lines, at + radius)
+    for step in range(1, radius):
+        total += load(lines, at + radius - 2 * step)
+    return total
+
+
+@inlined
+def _row_sum(lines: ndarray, at: int, radius: int, before: Any) -> Any:
+    """Sum along a line. Half the terms are the other half, one lane on; `before` is that half from the last vector."""
+    if radius == 0:
+        return load(lines, at), before
+    half = _every_other(lines, at, radius)
+    return half + slide(before, half) + load(lines, at - radius), half
+
+
+@inlined
+def _sum_rows(sums: ndarray, out: ndarray, layout: Layout, k: int, finish: Any, radius: int) -> None:
+    """Store `share * mean + keep * source` at `target`; these two are offsets from each row's line."""
+    (target, source, share, keep), (start, stop) = finish, paired_columns(layout, k)
+    gain = splat(share / (2 * radius + 1) ** 2, out)
     for row in range(BLOCK):
-        line, skip = layout.margin + row * stride, row * (2 * layout.search_radius + 1) * stride
-        for x in range(layout.start, layout.stop, WIDTH):
-            mean = gain_lanes * _row_sum(sums, line + x, radius)
-            store(out, target + skip + x, mean + keep_lanes * load(out, source + skip + x) if keep else mean)
+        line = layout.margin + row * layout.stride
+        slot = layout.margin + (row * (2 * layout.search_radius + 1) + k) * layout.stride
+        before = _every_other(sums, line + start - LANES, radius)
+        for x in range(start, stop, LANES):
+            total, before = _row_sum(sums, line + x, radius, before)
+            store(out, slot + target + x, gain * total + keep * load(out, slot + source + x) if keep else gain * total)
 
 
-@inner
-def square_distances(
-    guide: ndarray, sums: ndarray, distances: ndarray, layout: Layout, top: int, down: int, first: int
-) -> None:
-    """Fill the lines from `k = first`. The Box kernel is built up from the largest square to the smallest."""
-    largest = layout.patch_radius
-    for k in range(first, 2 * layout.search_radius + 1):
-        at, shift = layout.origin + top * layout.stride, down * layout.stride + k - layout.search_radius
-        source = target = layout.margin + k * layout.stride
-        share, keep = 1.0, 0.0
-        for radius in range(largest, largest - 1 if layout.measure == UNIFORM else 0, -1):
-            places, gains = (at, shift, target, source), (share / (2 * radius + 1) ** 2, keep)
-            # A radius that the compiler knows unrolls the sums.
-            if radius == 1:
-                _square_sums(guide, sums, distances, layout, places, gains, 1)
-            elif radius == 2:
-                _square_sums(guide, sums, distances, layout, places, gains, 2)
-            elif radius == 3:
-                _square_sums(guide, sums, distances, layout, places, gains, 3)
-            else:
-                _square_sums(guide, sums, distances, layout, places, gains, radius)
-            share, keep = 1 / largest, 1 / largest if radius == largest else 1.0
-            source, target = target, target + box_offset(layout) * (radius == largest)
+@cache
+def square_distances(radius: int, dtype: Any, with_box: bool) -> Any:
+    """Return the pass that fills the lines from `first`. Box is built up from the largest square to the smallest."""
+
+    def measure(guide: ndarray, sums: ndarray, out: ndarray, layout: Layout, top: int, down: int, first: int) -> None:
+        for k in range(first, 2 * layout.search_radius + 1):
+            shift = down * layout.stride + k - layout.search_radius
+            _sum_columns(guide, sums, layout, top, shift, radius)
+            _sum_rows(sums, out, layout, k, (0, 0, 1.0, 0.0), radius)
+            if with_box:
+                source, keep = 0, 1 / radius
+                for smaller in range(radius - 1, 0, -1):
+                    _sum_columns(guide, sums, layout, top, shift, smaller)
+                    _sum_rows(sums, out, layout, k, (layout.box_offset, source, 1 / radius, keep), smaller)
+                    source, keep = layout.box_offset, 1.0
+
+    measure.__qualname__ += f"_{radius}_{with_box}"  # cached closures must not share a symbol
+    return by_pointer(measure, dtype, 3)
 
 
 @inlined
-def _push(guide: ndarray, gradient: ndarray, at: int, shift: int, apart: int, factor: Any) -> None:
-    pull = factor * (load(guide, at) - load(guide, at + shift))
-    store(gradient, at, load(gradient, at) + pull)
-    store(gradient, at + apart, load(gradient, at + apart) - pull)
+def _spread_square(arrays: Any, layout: Layout, place: Any, source: int, gain: float, radius: int) -> None:
+    (guide, slopes, lines, gradient), (top, down, first) = arrays, place
+    stride, side = layout.stride, 2 * layout.search_radius + 1
+    apart, scale = side * stride, splat(2 * gain / (2 * radius + 1) ** 2, guide)
+    for k in range(first, side):
+        line = layout.margin + k * stride
+        half_a = half_b = half_c = half_d = splat(0, guide)
+        for x in range(line + layout.start, line + layout.stop, LANES):
+            a, half_a = _row_sum(slopes, source + x, radius, half_a)
+            b, half_b = _row_sum(slopes, source + apart + x, radius, half_b)
+            c, half_c = _row_sum(slopes, source + 2 * apart + x, radius, half_c)
+            d, half_d = _row_sum(slopes, source + 3 * apart + x, radius, half_d)
+            a, b, c, d = scale * a, scale * b, scale * c, scale * d
+            upper, lower = (a + b, c + d) if radius else (b, c)
+            for index, coefficient in enumerate((a, upper, upper + c, upper + lower, b + lower, lower, d)):
+                store(lines, index * apart + x, coefficient)
+    last = 2 * radius + BLOCK - 1
+    for row in range(last + 1):
+        index = min(row, 3) if row < last - row else COEFFICIENTS - 1 - min(last - row, 3)
+        own = layout.origin + (top - radius + row) * stride
+        other = own + down * stride - layout.search_radius
+        walk = Walk(own, other, 1, 0, 0, 0, layout.margin + index * apart, stride, first, side)
+        for _ in range(2):
+            gather(guide, lines, gradient, walk, (layout.start, layout.stop))
+            walk = reverse(walk, layout)
 
 
-@inlined
-def _spread_square(guide: ndarray, sums: ndarray, gradient: ndarray, layout: Layout, places: Any, radius: int) -> None:
-    (at, shift), stride = places, layout.stride
-    apart = guide.size + shift
-    for x in range(layout.start, layout.stop, WIDTH):
-        line = layout.margin + x
-        a, b = _row_sum(sums, line, radius), _row_sum(sums, line + stride, radius)
-        c, d = _row_sum(sums, line + 2 * stride, radius), _row_sum(sums, line + 3 * stride, radius)
-        upper, lower = (a + b, c + d) if radius else (b, c)
-        for channel in range(len(guide)):
-            top = at + channel * layout.area - radius * stride + x
-            bottom = top + (2 * radius + 3) * stride
-            _push(guide, gradient, top, shift, apart, a)
-            _push(guide, gradient, top + stride, shift, apart, upper)
-            if radius:
-                _push(guide, gradient, top + 2 * stride, shift, apart, upper + c)
-                for row in range(3, 2 * radius + 1):
-                    _push(guide, gradient, top + row * stride, shift, apart, upper + lower)
-                _push(guide, gradient, bottom - 2 * stride, shift, apart, b + lower)
-            _push(guide, gradient, bottom - stride, shift, apart, lower)
-            _push(guide, gradient, bottom, shift, apart, d)
+@cache
+def spread_squares(radius: int, dtype: Any, with_box: bool) -> Any:
+    """Return the adjoint of `square_distances`, which takes the gradients of the distances, `slopes`.
 
-
-@inner
-def spread_squares(
-    guide: ndarray, sums: ndarray, gradient: ndarray, layout: Layout, at: int, shift: int, radius: int
-) -> None:
-    """The adjoint of one square's sums at one offset: `sums` holds `BLOCK` lines of 2 * d(loss) / d(sum).
-
-    `gradient` has the guide's planes twice, for the first and the second pixel of each pair: loading a vector that
-    overlaps a recent store in part would stall.
+    A pixel's gradient is `Σ c (pixel - neighbour)`: the planes of `gradient` gather `Σ c neighbour`, and its last `Σ c`.
+    With adaptive kernels, the slopes of the largest square come first, and those of the smaller ones lie behind them.
     """
-    if radius == 2:
-        _spread_square(guide, sums, gradient, layout, (at, shift), 2)
-    elif radius == 3:
-        _spread_square(guide, sums, gradient, layout, (at, shift), 3)
-    else:
-        _spread_square(guide, sums, gradient, layout, (at, shift), radius)
+
+    def spread(
+        guide: ndarray,
+        slopes: ndarray,
+        lines: ndarray,
+        gradient: ndarray,
+        layout: Layout,
+        top: int,
+        down: int,
+        first: int,
+    ) -> None:
+        arrays, gain = (guide, slopes, lines, gradient), 1 / radius if with_box and not layout.box_offset else 1.0
+        _spread_square(arrays, layout, (top, down, first), 0, gain, radius)
+        if with_box:
+            for smaller in range(radius - 1, 0, -1):
+                _spread_square(arrays, layout, (top, down, first), layout.box_offset, gain, smaller)
+
+    spread.__qualname__ += f"_{radius}_{with_box}"
+    return by_pointer(spread, dtype, 4)
