@@ -3,13 +3,15 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from torchpatch.kernels.lanes import splat, where
 from torchpatch.kernels.matrices import transposed
 from torchpatch.kernels.runtime import kernel
 
 
 @kernel
-def _multiply(out: Any, left: Any, right: Any, lower_only: int, triangular: int) -> None:
+def _multiply(out: Any, left: Any, right: Any, lower_only: bool, triangular: bool) -> None:
     """Blocks of 4×3 fill twelve of the sixteen vector registers. A block past the edge repeats the last row or column."""
     last_row, last_column = out.rows - 1, out.columns - 1
     for i in range(0, out.rows, 4):
@@ -36,14 +38,13 @@ def _multiply(out: Any, left: Any, right: Any, lower_only: int, triangular: int)
 @kernel
 def multiply(out: Any, left: Any, right: Any) -> None:
     """`out = left @ right`. `right` may be a 2-D array, which all lanes share."""
-    no = 0 * out.rows  # not a literal, for which Numba would compile another copy
-    _multiply(out, left, right, no, no)
+    _multiply(out, left, right, np.bool_(False), np.bool_(False))  # Numba would compile another copy for literals
 
 
 @kernel
-def gram(out: Any, rows: Any, zeros_below_diagonal: int) -> None:
+def gram(out: Any, rows: Any, zeros_below_diagonal: bool) -> None:
     """`out = rows @ rows.T`."""
-    _multiply(out, rows, transposed(rows), out.rows, zeros_below_diagonal + 0 * out.rows)
+    _multiply(out, rows, transposed(rows), np.bool_(True), np.bool_(zeros_below_diagonal))
     for i in range(out.rows):
         for j in range(i):
             out[j, i] = out[i, j]
@@ -70,15 +71,16 @@ def centre_rows(matrix: Any, mean: Any) -> None:
 
 
 @kernel
-def _four_dots(many: Any, first: int, last: int, one: Any, row: int, start: int) -> Any:
-    """Rows `first` to `first + 3` of `many` times `one[row]`, over the columns from `start` to `row`."""
-    r1, r2, r3 = min(first + 1, last), min(first + 2, last), min(first + 3, last)
-    s0 = s1 = s2 = s3 = splat(0, one)
-    for k in range(start, row):
-        shared = one[row, k]
-        s0, s1 = s0 + many[first, k] * shared, s1 + many[r1, k] * shared
-        s2, s3 = s2 + many[r2, k] * shared, s3 + many[r3, k] * shared
-    return s0, s1, s2, s3
+def _fill_column(target: Any, first: int, stop: int, factor: Any, j: int, triangular: bool) -> None:
+    """`target[first:stop, j] = target[first:stop, :j] @ factor[j, :j]`, four rows at a time."""
+    for i in range(first, stop, 4):
+        i1, i2, i3 = min(i + 1, stop - 1), min(i + 2, stop - 1), min(i + 3, stop - 1)
+        s0 = s1 = s2 = s3 = splat(0, target)
+        for k in range(i if triangular else 0, j):
+            shared = factor[j, k]
+            s0, s1 = s0 + target[i, k] * shared, s1 + target[i1, k] * shared
+            s2, s3 = s2 + target[i2, k] * shared, s3 + target[i3, k] * shared
+        target[i, j], target[i1, j], target[i2, j], target[i3, j] = s0, s1, s2, s3
 
 
 @kernel
@@ -89,17 +91,12 @@ def invert_shifted(out: Any, matrix: Any, scale: Any, work: Any) -> None:
     """
     size = matrix.rows
     for j in range(size):
-        for i in range(j, size, 4):
-            dots = _four_dots(out, i, size - 1, out, j, j - j)
-            for step in range(min(4, size - i)):
-                out[i + step, j] = scale * matrix[i + step, j] - dots[step]
-        pivot = out[j, j] + 1
-        reciprocal = 1 / math.sqrt(where(pivot < 0.5, 0.5, pivot))  # at least 1 but for rounding
+        _fill_column(out, j, size, out, j, False)
+        _fill_column(work, 0, j, out, j, True)
+        pivot = 1 + scale * matrix[j, j] - out[j, j]
+        work[j, j] = reciprocal = 1 / math.sqrt(where(pivot < 0.5, 0.5, pivot))  # at least 1 but for rounding
         for i in range(j + 1, size):
-            out[i, j] *= reciprocal
-        for i in range(0, j, 4):
-            dots = _four_dots(work, i, j - 1, out, j, i)
-            for step in range(min(4, j - i)):
-                work[i + step, j] = -dots[step] * reciprocal
-        work[j, j] = reciprocal
-    gram(out, work, size)
+            out[i, j] = (scale * matrix[j, i] - out[i, j]) * reciprocal
+        for i in range(j):
+            work[i, j] *= -reciprocal
+    gram(out, work, True)

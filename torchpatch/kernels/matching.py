@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from torchpatch.kernels.lanes import WIDTH, bits, lane, load, splat, store, where
+from torchpatch.kernels.lanes import LANE_NUMBERS, WIDTH, bits, lane, load, splat, store, where
 from torchpatch.kernels.runtime import kernel, run_tasks
 
 _LARGEST = float(np.finfo(np.float32).max)
-_LANE_NUMBERS = np.arange(WIDTH, dtype=np.float32)
 _TASKS_PER_IMAGE = 16
 
 
@@ -87,7 +86,7 @@ def _select(
             ties += is_tie
             size += 1 - (is_tie & (ties > len(out)))  # a flat image ties everywhere
     for first in range(0, size, WIDTH):
-        own, rank, numbers = load(kept, first), splat(0, kept), load(_LANE_NUMBERS, 0)
+        own, rank, numbers = load(kept, first), splat(0, kept), load(LANE_NUMBERS, 0)
         one = splat(1, kept)
         for other in range(first):
             rank += where(kept[other] <= own, one, 0)
@@ -126,7 +125,7 @@ def _match(
             for x in range(per_row):
                 cells[y * per_row + x] = (top + y) * width + left + x * WIDTH
         _measure(pixels, offsets, reference, cells, count, distances)
-        inside = load(_LANE_NUMBERS, 0) < right - left - (per_row - 1) * WIDTH
+        inside = load(LANE_NUMBERS, 0) < right - left - (per_row - 1) * WIDTH
         for cell in range(per_row - 1, count, per_row):
             store(distances, cell * WIDTH, where(inside, load(distances, cell * WIDTH), np.inf))
         for cell in range(count, count + 4):
