@@ -1,4 +1,7 @@
 from . import functional as functional
+from . import io as io
+from . import metrics as metrics
+from . import transforms as transforms
 from .arrays import denoise as denoise
 from .denoisers.adaptive_nlm import AdaptiveNLM as AdaptiveNLM
 from .denoisers.blind import Blind as Blind

@@ -15,13 +15,13 @@ class ColourSpace:
     sigma: Tensor
     """The noise level in this space, the same in every channel: `(B, 1, 1 or H, 1 or W)`, about 1."""
     basis: Tensor | None
-    """Orthonormal rows, `(B, 3, 3)`; `None` unless there are three channels."""
+    """Orthonormal rows, `(B, 3, 3)`; `None` where the channels are only scaled."""
 
     @classmethod
-    def of(cls, image: Tensor, sigma: Tensor) -> "ColourSpace":
+    def of(cls, image: Tensor, sigma: Tensor, *, decorrelate: bool = True) -> "ColourSpace":
         levels = sigma.mean((2, 3), keepdim=True).expand(-1, image.shape[1], -1, -1)
         common = (sigma / levels).square().mean(1, keepdim=True).sqrt()
-        if image.shape[1] != 3:
+        if image.shape[1] != 3 or not decorrelate:
             return cls(levels, common, None)
         # Scaling moves the direction of grey, so the brightness axis follows it.
         brightness = torch.nn.functional.normalize(1 / levels.flatten(1))

@@ -27,14 +27,19 @@ class Range:
         return values
 
 
-# The clamps stop a wild step from rounding a value onto the edge of its range in float32.
+def between(low: float, high: float) -> Range:
+    """The open interval from `low` to `high`."""
+    return Range(
+        f"above {low} and below {high}",
+        lambda value: (value > low) & (value < high),
+        lambda raw: low + (high - low) * raw.clamp(-15, 15).sigmoid(),
+        lambda value: torch.logit((value - low) / (high - low)),
+    )
+
+
+# The clamps here and above stop a wild step from rounding a value onto the edge of its range in float32.
 POSITIVE = Range("finite and above 0", lambda value: value > 0, lambda raw: raw.clamp(-25, 25).exp(), torch.log)
-FRACTION = Range(
-    "above 0 and below 1",
-    lambda value: (value > 0) & (value < 1),
-    lambda raw: raw.clamp(-15, 15).sigmoid(),
-    torch.logit,
-)
+FRACTION = between(0, 1)
 # A reflection with slope 1 at zero, where `abs` has slope 0 and would never leave.
 NON_NEGATIVE = Range(
     "finite and at least 0", lambda value: value >= 0, lambda raw: torch.where(raw < 0, -raw, raw), torch.clone

@@ -25,3 +25,12 @@ def mirror_pad(image: Tensor, before: int, after: int | None = None) -> Tensor:
 def covering_positions(count: int, stride: int, device: torch.device) -> Tensor:
     """Return every `stride`-th of `range(count)`, and the last one too, so that no row or column is left out."""
     return torch.arange(0, count - 1 + stride, stride, device=device).clamp_max(count - 1)
+
+
+def binomial_blur(image: Tensor) -> Tensor:
+    """Blur with the 5×5 binomial kernel, which is close to a Gaussian of one pixel."""
+    blurred = mirror_pad(image, 2)
+    for axis in (-1, -2):
+        a, b, c, d, e = (blurred.narrow(axis, start, image.shape[axis]) for start in range(5))
+        blurred = (a + e).add(b + d, alpha=4).add(c, alpha=6)
+    return blurred / 256

@@ -1,0 +1,58 @@
+"""Point spread functions. The centre of one is its element `(rows // 2, columns // 2)`."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpatch.checks import check_size, is_inspectable
+from torchpatch.denoisers.tunable import POSITIVE
+from torchpatch.patches.grid import mirror_pad
+
+
+def gaussian_psf(std: float | Tensor, *, size: int | None = None) -> Tensor:
+    """Return a Gaussian point spread function that sums to 1.
+
+    Args:
+        std: Its standard deviation in pixels. Gradients reach a tensor.
+        size: Its odd side. By default it reaches four standard deviations from the centre.
+
+    Example:
+        >>> import torchpatch as tp
+        >>> tp.gaussian_psf(1.0).shape
+        torch.Size([9, 9])
+    """
+    spread = POSITIVE.check("std", std)
+    size = 2 * math.ceil(4 * spread.item()) + 1 if size is None else size
+    check_size("size", size, odd=True)
+    line = torch.softmax(-0.5 * ((torch.arange(size, device=spread.device) - size // 2) / spread).square(), 0)
+    return torch.outer(line, line)
+
+
+def as_psf(psf: object) -> Tensor:
+    """Check a tensor, array or nested list, and return it as a floating-point tensor."""
+    kernel = psf if isinstance(psf, Tensor) else torch.tensor(np.array(psf, np.float64))
+    if kernel.ndim != 2 or not kernel.numel():
+        raise ValueError(f"psf must have two axes and not be empty, got shape {tuple(kernel.shape)}")
+    kernel = kernel if kernel.is_floating_point() else kernel.float()
+    if is_inspectable(kernel):
+        if not kernel.isfinite().all():
+            raise ValueError("psf must be finite, but it holds NaN or infinity")
+        if kernel.double().sum().abs() <= 1e-6 * kernel.double().abs().sum():
+            raise ValueError("psf sums to zero, so it cannot be normalised to sum to 1")
+    return kernel
+
+
+def normalised(psf: Tensor, like: Tensor) -> Tensor:
+    kernel = psf.to(like)
+    return kernel / kernel.sum()
+
+
+def convolve(batch: Tensor, psf: Tensor) -> Tensor:
+    """Blur each channel of `(B, C, H, W)`, with mirrored borders."""
+    (rows, columns), (height, width), margin = psf.shape, batch.shape[-2:], max(psf.shape) // 2
+    top, left = margin - (rows - 1) // 2, margin - (columns - 1) // 2
+    padded = mirror_pad(batch, margin)[..., top : top + height + rows - 1, left : left + width + columns - 1]
+    kernel = normalised(psf, batch).flip(0, 1).expand(batch.shape[1], 1, -1, -1)
+    return torch.nn.functional.conv2d(padded, kernel, groups=batch.shape[1])
