@@ -1,0 +1,46 @@
+"""SOAP (Vyas and others, 2024): Adam in the eigenbases of each weight matrix's gradient statistics."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_MOMENTUM, _AVERAGING, _REFRESH_EVERY = 0.95, 0.99, 40
+
+
+class SOAP(torch.optim.Optimizer):
+    """For small networks whose parameters are all matrices or filters, which it fits in far fewer steps than Adam."""
+
+    def __init__(self, parameters: Iterable[Tensor], learning_rate: float, weight_decay: float = 0.0) -> None:
+        super().__init__(parameters, {"lr": learning_rate, "weight_decay": weight_decay})
+
+    def step(self, closure: Any = None) -> Any:
+        loss = None if closure is None else closure()
+        with torch.no_grad():
+            for group in self.param_groups:
+                for weight in (weight for weight in group["params"] if weight.grad is not None):
+                    direction = _direction(weight.grad.flatten(1), self.state[weight]).view(weight.shape)
+                    weight.mul_(1 - group["lr"] * group["weight_decay"]).sub_(direction, alpha=group["lr"])
+        return loss
+
+
+def _direction(gradient: Tensor, state: dict[str, Any]) -> Tensor:
+    if not state:
+        state |= {"step": 0, "mean": torch.zeros_like(gradient), "power": torch.zeros_like(gradient)}
+        state["covariances"] = [gradient.new_zeros(size, size) for size in gradient.shape]
+        state["bases"] = [torch.eye(size).to(gradient) for size in gradient.shape]
+    step = state["step"] = state["step"] + 1
+    left, right = state["bases"]
+    state["mean"].lerp_(gradient, 1 - _MOMENTUM)
+    state["power"].lerp_((left.T @ gradient @ right).square(), 1 - _AVERAGING)
+    scale = (state["power"] / (1 - _AVERAGING**step)).sqrt_().add_(1e-12).mul_(1 - _MOMENTUM**step)
+    direction = left @ (left.T @ state["mean"] @ right / scale) @ right.T
+    for axis, rows in enumerate((gradient, gradient.T)):
+        covariance = state["covariances"][axis].addmm_(rows, rows.T, beta=_AVERAGING, alpha=1 - _AVERAGING)
+        if step % _REFRESH_EVERY == 10:
+            basis = torch.linalg.eigh(covariance.double()).eigenvectors.to(covariance)
+            overlap = (basis.T @ state["bases"][axis]).square()  # carries the powers over to the new basis
+            state["power"] = overlap @ state["power"] if axis == 0 else state["power"] @ overlap.T
+            state["bases"][axis] = basis
+    return direction
