@@ -1,9 +1,9 @@
 """Fitting a denoiser's tunable values to a noisy image, with no clean one."""
 
+import inspect
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -11,10 +11,73 @@ from torch import Tensor, nn
 
 from torchpatch.checks import Sigma, as_batch, check_choice, check_size, full_precision
 from torchpatch.denoisers.base import Denoiser
-from torchpatch.losses import excess_energy, stein_errors
+from torchpatch.denoisers.blind import Blind
+from torchpatch.losses import SURELoss, WhitenessLoss, excess_energy, stein_errors
 from torchpatch.noise.level import resolve_sigma
+from torchpatch.noise.spread import centre_and_spread
+from torchpatch.patches.crops import Crops
 from torchpatch.progress import progress_bar
 from torchpatch.whiteness import w_score
+
+_PIXELS = 256 * 256
+_MOST_MARGIN = 10
+_SCORE_STRIDE = 3
+_LEAST_ENERGY = 0.25  # as a share of the noise's
+# In raw units, where 0.5 changes a bandwidth by a factor of 1.6.
+_FIRST_STEP, _LARGEST_STEP, _LAST_STEP = 0.5, 1.0, 0.02
+
+
+def tune(
+    denoiser: nn.Module,
+    noisy: Tensor,
+    sigma: Sigma = None,
+    loss: Literal["whiteness", "sure"] = "whiteness",
+    *,
+    steps: int = 20,
+    mask: Tensor | None = None,
+    progress: bool = True,
+) -> list[float]:
+    """Fit a denoiser's tunable values to a noisy image, in place. It needs no clean image and no learning rate.
+
+    The parameters named `raw_*` are fitted, unless they are frozen. Network weights and a PSF are left alone. A large
+    image or batch is stood in for by crops that range from its flattest parts to its busiest. The values with the
+    lowest loss are kept, also after Ctrl-C.
+
+    Args:
+        denoiser: Any of the denoisers, `Blind` around one, or your own Module that is called as `(noisy, sigma)`.
+        noisy: `(B, C, H, W)` or `(C, H, W)`. A batch is fitted as a whole.
+        sigma: Any form that the denoisers take. With `Blind`, which estimates the noise, leave it out.
+        loss: `"whiteness"` for `WhitenessLoss`, or `"sure"` for `SURELoss`, here in units of sigma².
+        steps: The most steps to take. It stops sooner once the values have settled.
+        mask: True where a pixel is valid; broadcasts to `noisy`. NaN and infinite pixels are never valid.
+        progress: Whether to show a bar on a terminal, when the fit takes over a second.
+
+    Returns:
+        The loss at each step. It is empty if the image has no noise to fit to.
+
+    Example:
+        >>> import torch, torchpatch as tp
+        >>> noisy = (torch.arange(64) > 30) + 0.1 * torch.randn(1, 1, 64, 64)
+        >>> history = tp.tune(tp.NLM(bandwidth=0.01, subtract_noise=False), noisy, 0.1)
+        >>> min(history) < history[0]
+        True
+    """
+    check_choice("loss", loss, ("whiteness", "sure"))
+    check_size("steps", steps)
+    if not isinstance(denoiser, nn.Module):
+        raise TypeError(f"denoiser must be a torch.nn.Module, got {denoiser!r}")
+    values = [value for name, value in denoiser.named_parameters() if is_tunable(name) and value.requires_grad]
+    if not values:
+        raise ValueError(f"{type(denoiser).__name__} has nothing to tune: no parameter named raw_* requires a gradient")
+    batch = as_batch(noisy).detach()
+    if len(batch) == 0:
+        return []
+    with torch.inference_mode(False), torch.enable_grad(), full_precision(batch), _in_eval_mode(denoiser):
+        objective = _objective(denoiser, batch, sigma, _valid_pixels(batch, mask), loss)
+        if objective is None:
+            return []
+        with progress_bar("Tuning", steps, enabled=progress) as advance:
+            return _minimise(objective, values, steps, advance)
 
 
 def is_tunable(parameter_name: str) -> bool:
@@ -26,3 +89,116 @@ def is_tunable(parameter_name: str) -> bool:
 def blur_again(denoiser: Any, estimate: Tensor) -> Tensor:
     """Return an estimate as the camera would have seen it. Without this, a no-reference loss undoes deblurring."""
     return denoiser.blur(estimate) if isinstance(denoiser, Denoiser) and hasattr(denoiser, "blur") else estimate
+
+
+def _valid_pixels(batch: Tensor, mask: Tensor | None) -> Tensor:
+    if mask is None:
+        return batch.isfinite()
+    try:
+        return batch.isfinite() & mask.to(batch.device, torch.bool).expand_as(batch)
+    except RuntimeError:
+        raise ValueError(f"mask must broadcast to {tuple(batch.shape)}, got shape {tuple(mask.shape)}") from None
+
+
+def _objective(denoiser: Any, batch: Tensor, sigma: Sigma, valid: Tensor, loss: str) -> Callable[[], Tensor] | None:
+    """Return the loss on a sample of the batch as a function of the denoiser's state, or `None` if it has no noise."""
+    holed = batch if valid.all() else torch.where(valid, batch, torch.nan)
+    image = holed
+    if isinstance(denoiser, Blind):
+        if sigma is not None:
+            raise ValueError("sigma must be None for Blind, which estimates the noise itself")
+        (image, sigma), denoiser = denoiser._whitened(holed), denoiser.denoiser
+    level = resolve_sigma(sigma, image).detach()
+    crops = Crops.choose(holed, level, pixels=_PIXELS, margin=min(getattr(denoiser, "_reach", math.inf), _MOST_MARGIN))
+    known, counted = crops.cut(valid), crops.noisy_pixels(holed, level)
+    if min(counted.shape[-2:]) < 2 or not counted.any():
+        return None
+    noisy, level = crops.cut(image), crops.cut(level)
+    noisy = torch.where(known, noisy, torch.where(known, noisy, torch.nan).nanmean((2, 3), keepdim=True).nan_to_num())
+
+    options = {}
+    if isinstance(denoiser, Denoiser):
+        options["spread"] = centre_and_spread(image)[1][crops.images]
+    if "mask" in inspect.signature(denoiser.forward).parameters and not known.all():
+        options["mask"] = known
+
+    def denoise(images: Tensor) -> Tensor:
+        return blur_again(denoiser, denoiser(images, level, **options))
+
+    counted_level = crops.inside(level.expand_as(noisy)) * counted
+    if loss == "whiteness":
+        return lambda: _pooled_whiteness(crops.inside(denoise(noisy) - noisy) * counted, counted_level)
+
+    # One probe for all steps makes the loss a smooth function, and the fit repeatable.
+    probe = (2 * torch.randint(2, noisy.shape, generator=torch.Generator().manual_seed(0)) - 1).to(noisy) * known
+    variance = counted_level.square().sum((1, 2, 3), keepdim=True) / counted.sum((1, 2, 3), keepdim=True).clamp_min(1)
+    weights = torch.where(counted, 1 / (variance * counted.sum()), 0.0)
+    return lambda: (crops.inside(stein_errors(denoise, noisy, level, probe, SURELoss().step)) * weights).sum()
+
+
+def _pooled_whiteness(residual: Tensor, sigma: Tensor) -> Tensor:
+    """`WhitenessLoss` with the crops as one image: a busy crop may rightly keep noise that a flat one loses."""
+    loss = WhitenessLoss()
+    patch_size = min(loss.patch_size, *residual.shape[-2:])
+    score = w_score(residual, patch_size, min(_SCORE_STRIDE, patch_size)).mean()
+    excess = excess_energy(residual.flatten(0, 1)[None], sigma.flatten(0, 1)[None])[0]
+    if 1 + excess < _LEAST_ENERGY:
+        # A few stray pixels score better than white noise, which would draw a timid filter on to doing nothing.
+        score = score.detach().clamp_min(1)
+    return score + loss.energy_weight * excess.square()
+
+
+def _minimise(
+    objective: Callable[[], Tensor], values: list[nn.Parameter], steps: int, advance: Callable[[int], None]
+) -> list[float]:
+    """Rprop: each value steps against its gradient's sign, further while the sign holds and half as far when it turns.
+
+    Signs alone make it blind to the loss's scale, which varies a thousandfold between a plateau and a slope.
+    `torch.optim.Rprop` would spend a second pass of the denoiser on every turn.
+    """
+    point = best = torch.cat([value.detach().flatten().double() for value in values])
+    first_step = _FIRST_STEP / math.sqrt(len(point))
+    step, previous = torch.full_like(point, first_step), torch.zeros_like(point)
+    history: list[float] = []
+    try:
+        for _ in range(steps):
+            _assign(values, point)
+            loss = objective()
+            if not loss.isfinite():
+                if not history:
+                    raise ValueError("the loss is not finite: the denoiser returned NaN or infinite values")
+                point, step = (point + best) / 2, step / 2
+                continue
+            if loss.item() < min(history, default=math.inf):
+                best = point
+            history.append(loss.item())
+            advance(1)
+            gradients = torch.autograd.grad(loss, values, materialize_grads=True)
+            sign = torch.cat([gradient.flatten() for gradient in gradients]).nan_to_num().sign()
+            agreement = sign * previous
+            step = torch.where(agreement < 0, step / 2, torch.where(agreement > 0, step * 1.2, step))
+            step = step.clamp_max(_LARGEST_STEP * first_step / _FIRST_STEP)
+            if (step * sign).abs().max() < _LAST_STEP * first_step / _FIRST_STEP:
+                break
+            point, previous = point - sign * step, sign
+    finally:
+        _assign(values, best)
+    return history
+
+
+@torch.no_grad()
+def _assign(values: list[nn.Parameter], point: Tensor) -> None:
+    for value, part in zip(values, point.split([value.numel() for value in values]), strict=True):
+        value.copy_(part.view_as(value))
+
+
+@contextmanager
+def _in_eval_mode(module: nn.Module) -> Iterator[None]:
+    """Keep dropout from shaking the loss, and batch normalisation from changing its statistics."""
+    modes = {part: part.training for part in module.modules()}
+    module.eval()
+    try:
+        yield
+    finally:
+        for part, training in modes.items():
+            part.training = training
