@@ -1,9 +1,10 @@
-# NLM's bandwidth, learned with no clean image. For your own images, add --data.noisy_dir FOLDER.
+# NLM's bandwidth, learned from a poor start with no clean image. For your own images, add --data.noisy_dir FOLDER.
 model:
   model:
     class_path: torchpatch.NLM
-    init_args: {distance: wdm}
+    init_args: {bandwidth: 2.0}
   losses: {whiteness: 1.0}
+  scalar_learning_rate: 0.1
 data:
   crop_size: 96
   batch_size: 4

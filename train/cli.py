@@ -1,9 +1,13 @@
 """Train, validate or run a denoiser from a YAML config: python -m train fit --config configs/nlm_whiteness.yaml"""
 
+import codecs
 import sys
 import warnings
+from contextlib import chdir
+from pathlib import Path
 from typing import Any, NoReturn
 
+import yaml
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
@@ -12,14 +16,45 @@ from torchpatch.lightning import DenoisingData, DenoisingModule, ImageLogger, Pr
 
 # Lightning's advice that does not apply: crops are cut from memory, and a resumed run gets a new folder on purpose.
 _NEEDLESS_ADVICE = (".*does not have many workers", ".*dirpath has changed from", ".*LeafSpec.* is deprecated")
+_UNION_REPORT = ("Does not validate against", "Subtypes:", "Errors:", "Expected a <class 'NoneType'>", "Given value")
 
 
 class _Parser(LightningArgumentParser):
+    def parse_path(self, path: Any, **options: Any) -> Any:  # type: ignore[override]
+        """Read a config in the encoding that its byte-order mark names, or else in UTF-8."""
+        file = Path(path)
+        if not file.is_file():
+            return super().parse_path(path, **options)
+        content = file.read_bytes()
+        is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        try:
+            text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
+            yaml.safe_load(text)
+        except UnicodeDecodeError as error:
+            line = content[: error.start].count(b"\n") + 1
+            self.error(f"{path}, line {line}: is not UTF-8 text. Save the file as UTF-8")
+        except yaml.YAMLError as error:
+            self.error(f"{path} is not valid YAML: {_describe_syntax(error)}")
+        with chdir(file.parent):  # a config may name others beside it
+            return self.parse_string(text, file.name, **options)
+
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        """Print the mistake without the pages of usage that would bury it."""
+        """Give the mistake without the pages of usage that would bury it."""
         if not self.exit_on_error:
             super().error(message, ex)
-        self.exit(2, f"error: {message}\n")
+        sys.exit(f"error: {_first_cause(message)}")
+
+
+def _describe_syntax(error: yaml.YAMLError) -> str:
+    if isinstance(error, yaml.MarkedYAMLError) and error.problem_mark is not None:
+        return f"line {error.problem_mark.line + 1}: {error.problem}"
+    return " ".join(str(error).split())
+
+
+def _first_cause(message: str) -> str:
+    """Drop jsonargparse's account of every other type that a value might have had, and of the whole value."""
+    lines = (line.strip().removeprefix("- ") for line in message.splitlines())
+    return " ".join(line for line in lines if line and not line.startswith(_UNION_REPORT))
 
 
 class TrainingCLI(LightningCLI):
@@ -79,4 +114,4 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             TrainingCLI(arguments)
         except (OSError, ValueError) as error:
-            sys.exit(f"error: {error}")
+            sys.exit(f"error: {_first_cause(str(error))}")

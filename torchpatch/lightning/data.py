@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningDataModule
+from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 from torchvision.transforms.v2.functional import crop, horizontal_flip
@@ -89,8 +89,7 @@ class DenoisingData(LightningDataModule):
         assert self._scenes is not None
         crops = _Crops(self._scenes, self._split()[0], self._sigma_range, self.seed, self.crop_size, self.augment)
         items = _Items(crops.draw, self.steps_per_epoch * self.batch_size * self._processes)
-        sampler = _FreshEveryEpoch(items, self._processes, self.trainer.global_rank if self.trainer else 0, False)
-        sampler.set_epoch(self.trainer.current_epoch if self.trainer else 0)
+        sampler = _CountingOn(items, self.batch_size, self.trainer)
         return DataLoader(items, self.batch_size, sampler=sampler, num_workers=self.num_workers)
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
@@ -140,11 +139,20 @@ class _Items(Dataset):
         return self.make(index)
 
 
-class _FreshEveryEpoch(DistributedSampler):
-    """Counts on from one epoch to the next, so that no crop comes twice."""
+class _CountingOn(DistributedSampler):
+    """Starts each epoch after the crops that the run has used, so that none comes twice, also after resuming.
+
+    It counts steps because Lightning's own count of epochs can skip one on resuming.
+    """
+
+    def __init__(self, items: _Items, batch_size: int, trainer: Trainer | None) -> None:
+        super().__init__(items, *((trainer.world_size, trainer.global_rank) if trainer else (1, 0)), shuffle=False)
+        self.batch_size, self.trainer = batch_size, trainer
 
     def __iter__(self) -> Iterator[int]:
-        return (self.epoch * self.total_size + index for index in super().__iter__())
+        batches = self.trainer.global_step * self.trainer.accumulate_grad_batches if self.trainer else 0
+        for index in super().__iter__():
+            yield batches * self.batch_size * self.num_replicas + index
 
 
 class _Crops:

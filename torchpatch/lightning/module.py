@@ -68,7 +68,8 @@ class DenoisingModule(LightningModule):
                 raise ValueError(f"{name} must be finite and at least 0, got {getattr(self, name)!r}")
         self._objective = Objective(self.losses)
         self._takes_sigma = "sigma" in inspect.signature(model.forward).parameters
-        self._mean_loss, self._mean_psnr = MeanMetric("disable"), MeanMetric("disable")
+        # A NaN must show in the mean. The "disable" strategy would let it, but it ignores the weights too.
+        self._mean_loss, self._mean_psnr = MeanMetric(math.nan), MeanMetric(math.nan)
 
     def forward(self, noisy: Tensor, sigma: Sigma = None) -> Tensor:
         """Denoise `(B, C, H, W)`. Every step goes through here, so a subclass may call its model differently."""
@@ -79,6 +80,10 @@ class DenoisingModule(LightningModule):
         self.log("train/loss", total, prog_bar=True)
         self.log_dict({f"train/{name}": value for name, value in values.items() if name != "loss"})
         return total
+
+    def on_validation_epoch_start(self) -> None:
+        for metric in (self._mean_loss, self._mean_psnr):
+            metric.reset()  # an earlier `trainer.test` leaves inference tensors, which `fit` cannot update
 
     def validation_step(self, batch: dict[str, Any], batch_idx: int) -> Tensor:
         return self._evaluate(_with_sigma(batch), "val")

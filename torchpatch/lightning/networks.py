@@ -75,7 +75,7 @@ class BandwidthCNN(Denoiser):
 
     def _estimate(self, seen: Observation) -> Tensor:
         factor = (5 * torch.tanh(self.network(seen) / 5)).exp()  # bounded, so that no step can overflow it
-        return self.denoiser._weighting.estimate(seen, factor * self.denoiser.bandwidth.to(factor))
+        return self.denoiser._weighting().estimate(seen, factor * self.denoiser.bandwidth.to(factor))
 
     @property
     def _reach(self) -> int:

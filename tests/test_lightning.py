@@ -1,0 +1,233 @@
+import sys
+
+import numpy as np
+import pytest
+import torch
+from lightning.pytorch import Trainer
+from PIL import Image
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
+
+import torchpatch as tp
+from tests.images import add_noise, scene
+from torchpatch.io import ImageFileError, read_image, write_image
+from torchpatch.lightning import (
+    BandwidthCNN,
+    DenoisingData,
+    DenoisingModule,
+    ImageLogger,
+    LossTerm,
+    PredictionWriter,
+    ResidualCNN,
+    folders,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|logging interval|no logger configured)")
+QUIET = {"accelerator": "cpu", "enable_progress_bar": False, "enable_model_summary": False, "num_sanity_val_steps": 0}
+
+
+@pytest.fixture
+def images(tmp_path):
+    """Folders `clean` and `noisy`, of five 8-bit colour pairs with noise of 20."""
+    for index, clean in enumerate(0.2 + 0.6 * scene(40, 44, channels=3, batch=5)):
+        write_image(tmp_path / "clean" / f"{index}.png", clean)
+        write_image(tmp_path / "noisy" / f"{index}.bmp", add_noise(clean, 20 / 255, index))
+    return tmp_path
+
+
+def data_from(root, *kinds, **options):
+    sizes = {"crop_size": 24, "batch_size": 4, "steps_per_epoch": 2}
+    data = DenoisingData(**{f"{kind}_dir": root / kind for kind in kinds}, **sizes | options)
+    data.setup("fit")
+    return data
+
+
+def trainer(steps=2, **options):
+    return Trainer(**{"max_steps": steps, "logger": False, "enable_checkpointing": False} | QUIET | options)
+
+
+def first_batch(data):
+    return next(iter(data.train_dataloader()))
+
+
+def test_synthetic_noise_has_a_sigma_for_each_crop(images):
+    batch = first_batch(data_from(images, "clean", sigma=(10, 50), batch_size=64, channels=3))
+    assert batch["noisy"].shape == (64, 3, 24, 24)
+    assert 10 <= 255 * batch["sigma"].min() < 15 < 45 < 255 * batch["sigma"].max() <= 50
+    torch.testing.assert_close((batch["noisy"] - batch["clean"]).std((1, 2, 3)), batch["sigma"], rtol=0.1, atol=0)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("sigma", [None, 20])
+def test_pairs_are_cut_alike_and_know_their_sigma(images, sigma, channels):
+    batch = first_batch(data_from(images, "clean", "noisy", sigma=sigma, channels=channels, batch_size=16))
+    torch.testing.assert_close((batch["noisy"] - batch["clean"]).std((1, 2, 3)), batch["sigma"], rtol=0.15, atol=0)
+
+
+def test_noisy_images_alone_get_an_estimated_sigma_and_refuse_a_supervised_loss(images):
+    data = data_from(images, "noisy", channels=3)
+    assert first_batch(data).keys() == {"noisy", "sigma"}
+    torch.testing.assert_close(255 * first_batch(data)["sigma"], torch.full((4,), 20.0), rtol=0.15, atol=0)
+    with pytest.raises(ValueError, match="'mse' needs clean images"):
+        trainer().fit(DenoisingModule(tp.NLM()), data)
+
+
+def test_crops_take_all_eight_turns_and_never_come_from_held_out_files(tmp_path):
+    for index in range(4):
+        write_image(tmp_path / "clean" / f"{index}.png", np.array([[0, 1], [2, 3]], np.uint8) + 10 * index)
+    data = data_from(tmp_path, "clean", crop_size=2, batch_size=400, validation_share=0.25)
+    crops = {tuple(crop) for crop in (255 * first_batch(data)["clean"]).round().flatten(1).tolist()}
+    (held_out,) = data.val_dataloader()
+    assert len(crops) == 3 * 8
+    assert round(255 * held_out["clean"].min().item()) not in {min(crop) for crop in crops}
+
+
+def test_crops_are_new_in_each_epoch_and_the_same_however_they_are_loaded(images, monkeypatch):
+    module, seen = DenoisingModule(nn.Conv2d(1, 1, 1)), []
+    module.on_train_batch_start = lambda batch, _: seen.append(batch)
+    trainer(4).fit(module, data_from(images, "clean"))
+    first = seen[:2]
+    assert len({crop.sum().item() for batch in seen for crop in batch["noisy"]}) == 16
+    monkeypatch.setattr(folders, "_MOST_BYTES_KEPT", 0)
+    torch.testing.assert_close(list(data_from(images, "clean", num_workers=1).train_dataloader()), first)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda root: [path.unlink() for path in (root / "noisy").iterdir()], "noisy: holds no images"),
+        (lambda root: (root / "noisy").rename(root / "gone"), "noisy: No such file"),
+        (lambda root: (root / "clean" / "3.png").write_text("hello"), "3.png: is not an image"),
+        (lambda root: (root / "clean" / "2.png").unlink(), "2.bmp: has no clean image of the same name"),
+        (lambda root: write_image(root / "clean" / "2.tif", torch.ones(9, 9)), "2.bmp: has more than one clean"),
+        (lambda root: Image.new("L", (30, 30)).save(root / "noisy" / "1.bmp"), "1.bmp: holds 1 x 30x30 pixels, but"),
+        (lambda root: [Image.new("L", (9, 9)).save(root / k / "s.png") for k in ("noisy", "clean")], "s.png: is 9x9"),
+        (lambda root: [np.save(root / k / "n.npy", [[np.nan]]) for k in ("noisy", "clean")], "n.npy: 1 of its values"),
+    ],
+)
+def test_a_bad_folder_is_named_before_training(images, spoil, message):
+    spoil(images)
+    with pytest.raises(ImageFileError, match=message):
+        data_from(images, "clean", "noisy")
+
+
+def test_the_loss_is_the_weighted_sum(images):
+    denoiser, data = tp.NLM(), data_from(images, "clean", sigma=(10, 50))
+    batch = first_batch(data)
+    noisy, clean, sigma = batch["noisy"], batch["clean"], batch["sigma"]
+    result = denoiser(noisy, sigma).detach()
+    terms = {
+        "mse": (result - clean).square().mean(),
+        "log_mse": (result - clean).square().mean((1, 2, 3)).log().mean(),
+        "whiteness": tp.WhitenessLoss()(result, noisy, sigma),
+        "wdm": tp.WDMLoss()(result, clean),
+        "l1": (result - clean).abs().mean(),
+        "score": tp.WScore()(result, noisy),
+    }
+    losses = {"mse": 2.0, "log_mse": 0.1, "whiteness": 0.3, "wdm": 4.0}
+    losses |= {"l1": LossTerm(nn.L1Loss(reduction="none"), 5.0), "score": LossTerm(tp.WScore(), 0.0)}
+    run = trainer(1)
+    run.fit(DenoisingModule(denoiser, losses=losses), data)
+    torch.testing.assert_close({name: run.callback_metrics[f"train/{name}"] for name in terms}, terms)
+    total = sum(getattr(losses[name], "weight", losses[name]) * value for name, value in terms.items())
+    torch.testing.assert_close(run.callback_metrics["train/loss"], total)
+
+
+@pytest.mark.parametrize("loss", ["whiteness", "sure"])
+def test_nlm_improves_with_no_clean_image(images, loss):
+    module = DenoisingModule(tp.NLM(bandwidth=8.0), losses={loss: 1.0}, scalar_learning_rate=0.4)
+    pairs = data_from(images, "clean", "noisy", sigma=20)
+    before = trainer().test(module, pairs, verbose=False)[0]["test/psnr"]
+    trainer(12).fit(module, data_from(images, "noisy", sigma=20, steps_per_epoch=12))
+    assert trainer().test(module, pairs, verbose=False)[0]["test/psnr"] > before + 1
+
+
+def test_rates_warm_up_and_decay_as_a_cosine(images):
+    module, rates = DenoisingModule(BandwidthCNN(width=2, depth=2), learning_rate=0.01, warmup_steps=1), []
+    module.on_before_optimizer_step = lambda optimizer: rates.append([one["lr"] for one in optimizer.param_groups])
+    trainer(4, precision="bf16-mixed").fit(module, data_from(images, "clean"))
+    np.testing.assert_allclose(rates, np.outer([0.5, 1, 0.75, 0.25], [0.05, 0.01, 0.01]))
+
+
+def saved(module, path):
+    run = trainer()
+    run.strategy.connect(module)
+    run.save_checkpoint(path)
+    return path
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: tp.NLM(distance="wdm", patch_size=3, self_weight="max", subtract_noise=False),
+        lambda: tp.AdaptiveNLM(search_size=7, correlated=False),
+        lambda: tp.CAWF(num_patches=4, psf=tp.gaussian_psf(0.8), stride=2),
+        lambda: tp.AWF(rho=0.6),
+        lambda: tp.RCR(patch_size=7, num_atoms=9, iterations=2),
+        lambda: tp.Cascade(),
+        lambda: tp.CascadeNet(),
+        lambda: tp.Blind(tp.NLM(search_size=5), strength=1.5),
+        lambda: BandwidthCNN(denoiser=tp.NLM(patch_size=3), width=3),
+        lambda: ResidualCNN(depth=2),
+    ],
+)
+def test_a_checkpoint_of_our_own_classes_needs_no_other_argument(build, tmp_path):
+    losses = {"sure": 2.0, "white": LossTerm(tp.WhitenessLoss(stride=2), 0.5), "rcr": tp.ResidualCorrelationLoss()}
+    module, noisy = DenoisingModule(build(), losses=losses, learning_rate=0.3), add_noise(scene(20, 20))
+    with torch.no_grad():
+        for value in module.parameters():
+            value += 0.01 * torch.randn_like(value)
+        loaded = DenoisingModule.load_from_checkpoint(saved(module, tmp_path / "a.ckpt"), weights_only=True)
+        assert torch.equal(loaded(noisy, 0.1), module(noisy, 0.1))
+    assert (loaded.learning_rate, loaded.losses["white"].loss.stride, loaded.losses["sure"]) == (0.3, 2, 2.0)
+
+
+def test_your_own_network_and_losses_are_passed_back_in(tmp_path):
+    module = DenoisingModule(nn.Conv2d(1, 1, 1), losses={"l1": nn.L1Loss()})
+    path = saved(module, tmp_path / "a.ckpt")
+    with pytest.raises(ValueError, match=r"Conv2d.*pass it as model="):
+        DenoisingModule.load_from_checkpoint(path, losses={"mse": 1.0})
+    with pytest.raises(ValueError, match=r"L1Loss.*pass it as losses="):
+        DenoisingModule.load_from_checkpoint(path, model=nn.Conv2d(1, 1, 1))
+    loaded = DenoisingModule.load_from_checkpoint(path, model=nn.Conv2d(1, 1, 1), losses={"mse": 1.0})
+    assert torch.equal(loaded.model.weight, module.model.weight)
+
+
+def test_a_checkpoint_that_names_another_class_or_format_is_refused(tmp_path, monkeypatch):
+    (tmp_path / "not_ours.py").write_text("class Net: ...")
+    monkeypatch.syspath_prepend(tmp_path)
+    path = saved(DenoisingModule(tp.NLM()), tmp_path / "a.ckpt")
+    checkpoint = torch.load(path, weights_only=True)
+    checkpoint["torchpatch"]["options"]["model"]["class"] = "not_ours.Net"
+    torch.save(checkpoint, path)
+    with pytest.raises(ValueError, match=r"names 'not_ours\.Net'"):
+        DenoisingModule.load_from_checkpoint(path)
+    assert "not_ours" not in sys.modules
+    checkpoint["torchpatch"]["format"] = 2
+    torch.save(checkpoint, path)
+    with pytest.raises(ValueError, match="needs a newer torchpatch"):
+        DenoisingModule.load_from_checkpoint(path)
+
+
+def test_the_input_the_result_and_the_w_map_reach_tensorboard(images):
+    run = trainer(logger=True, default_root_dir=images, callbacks=[ImageLogger(count=1)])
+    run.fit(DenoisingModule(tp.NLM()), data_from(images, "clean", validation_share=0.4))
+    events = EventAccumulator(run.log_dir).Reload()
+    assert sorted(events.Tags()["images"]) == ["image_0/input", "image_0/result", "image_0/w_map"]
+    assert (events.Images("image_0/w_map")[0].height, events.Images("image_0/w_map")[0].width) == (40, 44)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_prediction_keeps_names_depth_and_alpha_and_never_overwrites(tmp_path, channels):
+    rng = np.random.default_rng(0)
+    inputs = {"a.png": rng.integers(0, 65535, (9, 8, 4), np.uint16), "b/a.tif": rng.random((2, 7, 9), np.float32)}
+    for name, pixels in inputs.items():
+        write_image(tmp_path / "in" / name, pixels)
+    halve = nn.Conv2d(channels, channels, 1, groups=channels, bias=False)
+    nn.init.constant_(halve.weight, 0.5)
+    module, data = DenoisingModule(halve), DenoisingData(noisy_dir=tmp_path / "in", channels=channels)
+    trainer(callbacks=[PredictionWriter(tmp_path / "out")]).predict(module, data)
+    np.testing.assert_allclose(read_image(tmp_path / "out/a.png"), inputs["a.png"] * [0.5, 0.5, 0.5, 1], atol=0.51)
+    np.testing.assert_allclose(read_image(tmp_path / "out/b/a.tif"), inputs["b/a.tif"] / 2, rtol=1e-6)
+    with pytest.raises(ImageFileError, match="exists"):
+        trainer(callbacks=[PredictionWriter(tmp_path / "out")]).predict(module, data)

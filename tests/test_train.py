@@ -1,0 +1,145 @@
+"""`python -m train`, its configs, and DDP."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+
+from tests import two_processes
+from tests.images import add_noise, scene
+from torchpatch.io import read_image, write_image
+from torchpatch.lightning import DenoisingModule
+from train.cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|logging interval|args parameter)")
+ROOT = Path(__file__).parents[1]
+SMALL = [
+    "--data.batch_size=2",
+    "--data.steps_per_epoch=2",
+    "--data.validation_size=48",
+    "--trainer.accelerator=cpu",
+    "--trainer.default_root_dir=runs",
+    "--trainer.enable_progress_bar=false",
+    "--trainer.enable_model_summary=false",
+    "--trainer.num_sanity_val_steps=0",
+]
+CONFIG = """\
+# Größe: a comment outside ASCII
+model:
+  model: {class_path: torchpatch.lightning.ResidualCNN, init_args: {width: 2, depth: 2}}
+data:
+  clean_dir: in
+  crop_size: 16
+"""
+
+
+@pytest.fixture(autouse=True)
+def _workspace(tmp_path, monkeypatch):
+    """An empty folder with five images in `in` and `config.yaml`. Lightning leaves its seed in the environment."""
+    monkeypatch.chdir(tmp_path)
+    for index, image in enumerate(add_noise(scene(24, 24, batch=5), 0.05)):
+        write_image(f"in/{index}.png", image)
+    Path("config.yaml").write_text(CONFIG, encoding="utf-8")
+    with mock.patch.dict(os.environ):
+        yield
+
+
+def fit(*arguments, config="config.yaml", steps=2):
+    main(["fit", f"--config={config}", *SMALL, f"--trainer.max_steps={steps}", *arguments])
+
+
+def checkpoint(run):
+    return Path(f"runs/lightning_logs/version_{run}/checkpoints/last.ckpt")
+
+
+def weights(run):
+    return DenoisingModule.load_from_checkpoint(checkpoint(run)).state_dict()
+
+
+@pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.stem)
+def test_every_config_trains_on_the_samples(config):
+    fit(config=config)
+    state = torch.load(checkpoint(0), weights_only=True)
+    assert state["global_step"] == 2
+    moments = [entry["exp_avg"] for entry in state["optimizer_states"][0]["state"].values()]
+    assert all(moment.isfinite().all() for moment in moments)
+    assert any(moment.any() for moment in moments)
+
+
+def test_a_run_that_dies_resumes_to_the_same_weights_and_no_run_overwrites_another():
+    fit(steps=6)
+    first, step = checkpoint(0).read_bytes(), DenoisingModule.training_step
+
+    def die_in_the_fourth_step(module, batch, batch_idx):
+        if module.global_step == 3:
+            raise MemoryError
+        return step(module, batch, batch_idx)
+
+    with mock.patch.object(DenoisingModule, "training_step", die_in_the_fourth_step), pytest.raises(MemoryError):
+        fit(steps=6)
+    assert torch.load(checkpoint(1), weights_only=True)["global_step"] == 2
+    main(["fit", "--config=runs/lightning_logs/version_1/config.yaml", f"--ckpt_path={checkpoint(1)}"])
+    torch.testing.assert_close(weights(2), weights(0), rtol=0, atol=0)
+    assert checkpoint(0).read_bytes() == first
+    assert checkpoint(1).exists()
+
+
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-8-sig", "\r\n"), ("utf-16", "\r\n")])
+def test_a_config_saved_on_windows(encoding, newline):
+    Path("config.yaml").write_text(CONFIG.split("\n", 1)[1], encoding=encoding, newline=newline)
+    fit()
+    assert DenoisingModule.load_from_checkpoint(checkpoint(0)).model.width == 2
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "named"),
+    [
+        ("crop_size", "crop_sise", "crop_sise"),
+        ("width", "widht", "widht"),
+        ("data:", "dta:", "dta"),
+        ("data:", "  losses: {msee: 1}\ndata:", "msee"),
+        ("clean_dir: in", "clean_dir: out", "out: No such file"),
+        ("crop_size: 16", "crop_size: [16", "config.yaml"),
+    ],
+)
+def test_a_mistake_gets_one_short_message(old, new, named, capsys):
+    Path("config.yaml").write_text(CONFIG.replace(old, new), encoding="utf-8")
+    with pytest.raises(SystemExit) as stop:
+        fit()
+    message = stop.value.code
+    assert named in message
+    assert message.startswith("error: ")
+    assert len(message) < 300
+    assert "usage" not in capsys.readouterr().err
+
+
+def test_prediction_takes_only_weights_from_a_checkpoint(monkeypatch):
+    fit()
+    Path("not_ours.py").write_text("class Net: ...")
+    monkeypatch.syspath_prepend(".")
+    state = torch.load(checkpoint(0), weights_only=True)
+    torch.save(state | {"hyper_parameters": {"_class_path": "not_ours.Net"}}, checkpoint(0))
+    arguments = ["predict", "--config=config.yaml", f"--ckpt_path={checkpoint(0)}", "--data.noisy_dir=in", *SMALL]
+    with pytest.raises(SystemExit, match="needs --output_dir"):
+        main(arguments)
+    main([*arguments, "--data.sigma=100", "--output_dir=out"])
+    assert "not_ours" not in sys.modules
+    expected = DenoisingModule.load_from_checkpoint(checkpoint(0))(read_image("in/3.png").to_tensor(), 100 / 255)
+    torch.testing.assert_close(read_image("out/3.png").to_tensor(), expected.clamp(0, 1), rtol=0, atol=0.51 / 255)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks, and names Linux's loopback interface")
+def test_two_processes_equal_one_on_sets_that_divide_unevenly(tmp_path):
+    two_processes.run(tmp_path, 1)
+    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
+    command = [sys.executable, "-m", "tests.two_processes", str(tmp_path)]
+    subprocess.run(command, cwd=ROOT, env=os.environ | loopback, check=True, timeout=600)
+    torch.testing.assert_close(*(torch.load(f"{count}.pt", weights_only=True) for count in (1, 2)))
+    assert sorted(path.name for path in Path("out2").iterdir()) == [f"{index}.png" for index in range(5)]
+    for path in Path("out2").iterdir():
+        np.testing.assert_allclose(read_image(path), read_image(Path("out1", path.name)).pixels.astype(int), atol=1)
