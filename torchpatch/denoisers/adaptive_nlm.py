@@ -31,13 +31,14 @@ class _Adaptation:
     patch_size: int
     search_size: int
     correlated: bool
-    min_region_size: int
+    min_region_size: int | None
 
     def __post_init__(self) -> None:
         check_size("patch_size", self.patch_size, least=3, odd=True)
         check_size("search_size", self.search_size, least=3, odd=True)
         check_choice("correlated", self.correlated, (True, False))
-        check_size("min_region_size", self.min_region_size)
+        if self.min_region_size is not None:
+            check_size("min_region_size", self.min_region_size)
 
     @property
     def weighting(self) -> Weighting:
@@ -51,7 +52,8 @@ class _Adaptation:
         else:
             limit = torch.full_like(count, 2)
         freedom = guide.shape[1] * self.patch_size**2
-        return torch.where(count + 1 < self.min_region_size, torch.inf, limit / freedom)
+        least = self.search_size**2 // 5 if self.min_region_size is None else self.min_region_size
+        return torch.where(count + 1 < least, torch.inf, limit / freedom)
 
     def regions(self, guide: Tensor, expected: Tensor) -> Regions:
         return search_regions(guide, expected, self.variance_limits(guide), self.weighting.window)
@@ -92,7 +94,7 @@ def adaptive_nlm(
     patch_size: int = 5,
     search_size: int = 11,
     correlated: bool = True,
-    min_region_size: int = 10,
+    min_region_size: int | None = None,
 ) -> Tensor:
     """Adaptive non-local means as a function. `AdaptiveNLM` describes the method and the other options.
 
@@ -128,7 +130,8 @@ class AdaptiveNLM(Denoiser):
         bandwidth: The paper's h² / 2σ². Larger is smoother. By default 0.5, as in the paper.
         correlated: Allow for the correlation between distances that share a reference patch. The limit on the variance
             of L distances is then `(1.5 + 2 sqrt(4.5 / (L - 1))) / p²`, and otherwise `2 / p²`.
-        min_region_size: A region grows to this many pixels, its own included, before its variance is tested.
+        min_region_size: A region grows to this many pixels, its own included, before its variance is tested. By
+            default a fifth of the window; 1 follows the paper to the letter.
 
     Example:
         >>> import torch, torchpatch as tp
@@ -147,7 +150,7 @@ class AdaptiveNLM(Denoiser):
         search_size: int = 11,
         bandwidth: float | None = None,
         correlated: bool = True,
-        min_region_size: int = 10,
+        min_region_size: int | None = None,
     ) -> None:
         super().__init__()
         self.patch_size, self.search_size = patch_size, search_size
@@ -169,7 +172,7 @@ class AdaptiveNLM(Denoiser):
             noisy: `(B, C, H, W)` or `(C, H, W)`, floating point, in any units.
             sigma: The noise's standard deviation, in any form that a denoiser takes.
             spread: The robust spread of the whole image, when `noisy` is a tile of it. Measured by default.
-            box_up_to: The largest region size that uses the Box kernel, or one for each image. By default k-means finds it.
+            box_up_to: The largest region size that uses the Box kernel, or one per image. By default k-means finds it.
         """
         return run_method(lambda seen: self._run(seen, box_up_to)[0], noisy, sigma, spread)
 

@@ -54,7 +54,13 @@ class Weighting:
 
     @property
     def default_bandwidth(self) -> float:
-        return 1.0 if self.distance == "wdm" else 0.3
+        """A fit to the best bandwidths on training images. More neighbours and steadier distances need less."""
+        if self.distance == "wdm":
+            with_subtraction, allowance = 0.9, 0.6
+        else:
+            with_subtraction = (0.38 if self.patch_kernel == "box" else 0.28) * (5 / self.patch_size) ** 0.6
+            allowance = 0.3
+        return with_subtraction * (17 / self.search_size) ** 0.55 + (0 if self.subtract_noise else allowance)
 
     def guide_and_expected(self, seen: Observation, guide: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return the image to measure d on, with equal noise in every channel, and E[d] between patches of noise."""
@@ -100,13 +106,31 @@ def nlm(
     bandwidth: Bandwidth = None,
     guide: Tensor | None = None,
     patch_size: int = 5,
-    search_size: int = 13,
+    search_size: int = 17,
     distance: Distance = "l2",
     patch_kernel: PatchKernel = "uniform",
     self_weight: SelfWeight = "one",
     subtract_noise: bool = True,
 ) -> Tensor:
-    """Non-local means as a function. `NLM` gives the formula and the other options."""
+    """Non-local means as a function, whose bandwidth a network can predict. `NLM` describes the method.
+
+    The options that are not listed here are `NLM`'s.
+
+    Args:
+        noisy: `(B, C, H, W)` or `(C, H, W)`.
+        sigma: The noise's standard deviation, in any form that a denoiser takes.
+        bandwidth: A number, one value per image, or a tensor that broadcasts to `(B, 1, H, W)`, which is read at the
+            pixel being estimated.
+        guide: The image to measure distances on, in the units of `noisy` and with any number of channels. Distances
+            are still compared with `sigma`, so a clean guide wants `subtract_noise=False` and a small bandwidth.
+
+    Example:
+        >>> import torch, torchpatch as tp
+        >>> bandwidth = torch.full((32, 32), 0.3, requires_grad=True)
+        >>> tp.functional.nlm(torch.rand(3, 32, 32), 0.2, bandwidth=bandwidth).square().sum().backward()
+        >>> bandwidth.grad.shape
+        torch.Size([32, 32])
+    """
     weighting = Weighting(patch_size, search_size, distance, patch_kernel, self_weight, subtract_noise)
 
     def estimate(seen: Observation) -> Tensor:
@@ -125,7 +149,7 @@ class NLMOptions(nn.Module):
         self,
         *,
         patch_size: int = 5,
-        search_size: int = 13,
+        search_size: int = 17,
         distance: Distance = "l2",
         bandwidth: float | None = None,
         patch_kernel: PatchKernel = "uniform",
@@ -148,7 +172,27 @@ class NLMOptions(nn.Module):
 
 
 class NLM(NLMOptions, Denoiser):
-    """Non-local means."""
+    """Non-local means: each pixel becomes a mean of its search window, weighted by how alike the patches are.
+
+    A neighbour weighs `exp(-max(d / E[d] - c, 0) / bandwidth)`. Here d is the distance between the two patches, summed
+    over the channels, E[d] is its mean between two patches of pure noise, and c is 1 with `subtract_noise`, else 0.
+
+    Args:
+        patch_size: The side of a patch, the paper's s; odd. 3 suits weak noise, and 7 strong noise.
+        search_size: The side of the window, the paper's W; odd. Time grows with its square.
+        distance: `"l2"` for the squared difference, or `"wdm"` for d_w², which is slower and cleaner.
+        bandwidth: Larger is smoother. It has no units. By default, a value that suits the other options.
+        patch_kernel: How L2 weighs a patch's pixels: `"uniform"`, or `"box"`, the mean of the uniform kernels of side
+            3, 5, ... `patch_size`.
+        self_weight: A pixel's weight in its own mean: `"one"`, or `"max"`, that of its best neighbour.
+        subtract_noise: Give full weight to patches that differ by no more than noise does.
+
+    Example:
+        >>> import torch, torchpatch as tp
+        >>> noisy = 0.5 + 0.1 * torch.randn(1, 3, 32, 32)
+        >>> (tp.NLM(distance="wdm")(noisy, 0.1).std() < 0.02).item()
+        True
+    """
 
     def _estimate(self, seen: Observation) -> Tensor:
         return self._weighting().estimate(seen, self.bandwidth.to(seen.image))

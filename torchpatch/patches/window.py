@@ -10,7 +10,8 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, unfold
-from torch.utils.checkpoint import checkpoint
+
+from torchpatch.patches.backend import recomputed
 
 Measure = Literal["uniform", "box", "wdm"]
 
@@ -111,9 +112,7 @@ def map_tiles(function: Callable[..., Tensor], *planes: Tensor, size: tuple[int,
             ]
             for plane in planes
         ]
-        if any(tile.requires_grad for tile in tiles) and torch.is_grad_enabled():
-            return checkpoint(function, *tiles, use_reentrant=False, preserve_rng_state=False)
-        return function(*tiles)
+        return recomputed(function, *tiles) if any(tile.requires_grad for tile in tiles) else function(*tiles)
 
     def strip(first: int, top: int) -> Tensor:
         return torch.cat([run(first, top, left) for left in range(0, width, tile_width)], 3)

@@ -148,7 +148,7 @@ def _spread_square(arrays: Any, layout: Layout, place: Any, source: int, gain: f
 def spread_squares(radius: int, dtype: Any, with_box: bool) -> Any:
     """Return the adjoint of `square_distances`, which takes the gradients of the distances, `slopes`.
 
-    A pixel's gradient is `Σ c (pixel - neighbour)`: the planes of `gradient` gather `Σ c neighbour`, and its last `Σ c`.
+    A pixel's gradient is `Σ c (pixel - neighbour)`: `gradient` gathers `Σ c neighbour`, and `Σ c` in its last plane.
     With adaptive kernels, the slopes of the largest square come first, and those of the smaller ones lie behind them.
     """
 
