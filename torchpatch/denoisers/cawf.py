@@ -22,13 +22,14 @@ _TABLE_1 = {
     "blur": (9, 9, 8, 0.65, 1.2, 0.0, False),
 }
 _TABLE_1_COLUMNS = ("patch_size", "search_size", "num_patches", "rho", "alpha", "distance_offset", "aggregate")
-# Each round of filling assumes this multiple of sigma. A filter that trusts its input would barely move a guess.
-FILLING_ROUNDS = [(2.0, 1.5, 1.0)]
+# The filter mostly trusts its input, so it moves a guess only part of the way. Each round of filling therefore
+# assumes a multiple of sigma, falling as the guess improves, and overshoots by a factor.
+_FILLING_ROUNDS = ((1.5, 2.0), (1.0, 2.5), (0.7, 2.5))
 
 
 def preset_for(relative_noise: float) -> str:
     """The denoising preset for an image's sigma over its spread."""
-    return "low-noise" if relative_noise < 0.25 else "high-noise"
+    return "low-noise" if relative_noise < 0.2 else "high-noise"
 
 
 def cawf(
@@ -115,9 +116,10 @@ class _Restoration:
         options = replace(self.options, aggregate=True)
         still_blurred = spatial._replace(cross=spatial.within)
         filled = interpolate_missing(image, valid)
-        for factor in FILLING_ROUNDS[0]:
+        for factor, overshoot in _FILLING_ROUNDS:
             matched = self.match(options, space.encode(filled), factor * space.sigma)
-            filled = torch.where(valid, filled, space.decode(options.estimate(matched, still_blurred)))
+            estimate = space.decode(options.estimate(matched, still_blurred))
+            filled = torch.where(valid, filled, filled.lerp(estimate, overshoot))
         return filled
 
 

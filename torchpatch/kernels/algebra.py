@@ -5,22 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from torchpatch.kernels.lanes import splat, where
+from torchpatch.kernels.lanes import opaque, splat, where
 from torchpatch.kernels.matrices import transposed
-from torchpatch.kernels.runtime import kernel
+from torchpatch.kernels.runtime import routine
 
 
-@kernel
+@routine
 def _multiply(out: Any, left: Any, right: Any, lower_only: bool, triangular: bool) -> None:
-    """Blocks of 4×3 fill twelve of the sixteen vector registers. A block past the edge repeats the last row or column."""
+    """Blocks of 4×3 fill twelve of sixteen vector registers. A block past the edge repeats the last row or column."""
     last_row, last_column = out.rows - 1, out.columns - 1
     for i in range(0, out.rows, 4):
         i1, i2, i3 = min(i + 1, last_row), min(i + 2, last_row), min(i + 3, last_row)
         for j in range(0, i3 + 1 if lower_only else out.columns, 3):
             j1, j2 = min(j + 1, last_column), min(j + 2, last_column)
             s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = s30 = s31 = s32 = splat(0, out)
-            for k in range(i if triangular else 0, left.columns):
-                b0, b1, b2 = right[k, j], right[k, j1], right[k, j2]
+            k = i if triangular else 0
+            while opaque(k) < left.columns:
+                b0, b1, b2 = right[np.uintp(k), j], right[np.uintp(k), j1], right[np.uintp(k), j2]
                 a = left[i, k]
                 s00, s01, s02 = s00 + a * b0, s01 + a * b1, s02 + a * b2
                 a = left[i1, k]
@@ -29,19 +30,20 @@ def _multiply(out: Any, left: Any, right: Any, lower_only: bool, triangular: boo
                 s20, s21, s22 = s20 + a * b0, s21 + a * b1, s22 + a * b2
                 a = left[i3, k]
                 s30, s31, s32 = s30 + a * b0, s31 + a * b1, s32 + a * b2
+                k += 1
             out[i, j], out[i, j1], out[i, j2] = s00, s01, s02
             out[i1, j], out[i1, j1], out[i1, j2] = s10, s11, s12
             out[i2, j], out[i2, j1], out[i2, j2] = s20, s21, s22
             out[i3, j], out[i3, j1], out[i3, j2] = s30, s31, s32
 
 
-@kernel
+@routine
 def multiply(out: Any, left: Any, right: Any) -> None:
     """`out = left @ right`. `right` may be a 2-D array, which all lanes share."""
     _multiply(out, left, right, np.bool_(False), np.bool_(False))  # Numba would compile another copy for literals
 
 
-@kernel
+@routine
 def gram(out: Any, rows: Any, zeros_below_diagonal: bool) -> None:
     """`out = rows @ rows.T`."""
     _multiply(out, rows, transposed(rows), np.bool_(True), np.bool_(zeros_below_diagonal))
@@ -50,7 +52,7 @@ def gram(out: Any, rows: Any, zeros_below_diagonal: bool) -> None:
             out[j, i] = out[i, j]
 
 
-@kernel
+@routine
 def row_dot(left: Any, right: Any, row: int) -> Any:
     total = splat(0, left)
     for column in range(left.columns):
@@ -58,7 +60,7 @@ def row_dot(left: Any, right: Any, row: int) -> Any:
     return total
 
 
-@kernel
+@routine
 def centre_rows(matrix: Any, mean: Any) -> None:
     """Subtract the mean row from every row, and leave it in `mean`."""
     for column in range(matrix.columns):
@@ -70,7 +72,7 @@ def centre_rows(matrix: Any, mean: Any) -> None:
             matrix[row, column] -= total
 
 
-@kernel
+@routine
 def _fill_column(target: Any, first: int, stop: int, factor: Any, j: int, triangular: bool) -> None:
     """`target[first:stop, j] = target[first:stop, :j] @ factor[j, :j]`, four rows at a time."""
     for i in range(first, stop, 4):
@@ -83,7 +85,7 @@ def _fill_column(target: Any, first: int, stop: int, factor: Any, j: int, triang
         target[i, j], target[i1, j], target[i2, j], target[i3, j] = s0, s1, s2, s3
 
 
-@kernel
+@routine
 def invert_shifted(out: Any, matrix: Any, scale: Any, work: Any) -> None:
     """`out = inverse(I + scale * matrix)` for a positive semi-definite matrix, by Cholesky. `work` starts as zeros.
 

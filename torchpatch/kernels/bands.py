@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchpatch.kernels.lanes import WIDTH, lane, load, splat, store, transpose
-from torchpatch.kernels.runtime import kernel, run_tasks
+from torchpatch.kernels.runtime import routine, run_tasks
 
 _TASKS_PER_IMAGE = 16
 _LEAST_GROUPS_PER_TASK = 512
@@ -54,12 +54,12 @@ def run_on_bands(
     return [done[number][0] for number in range(len(tasks))]
 
 
-@kernel
+@routine
 def count_steps(corners: np.ndarray) -> int:
     return (len(corners) + WIDTH - 1) // WIDTH
 
 
-@kernel
+@routine
 def deal(corners: np.ndarray, step: int, groups: np.ndarray, starts: np.ndarray) -> int:
     """Give each lane its group for this step and that group's corners. Return how many lanes have their own.
 
@@ -73,7 +73,7 @@ def deal(corners: np.ndarray, step: int, groups: np.ndarray, starts: np.ndarray)
     return (len(corners) - 1 - step) // steps + 1
 
 
-@kernel
+@routine
 def pick(values: np.ndarray, indices: np.ndarray, scratch: np.ndarray) -> Any:
     """`values[indices]` as lanes."""
     for index in range(WIDTH):
@@ -81,14 +81,14 @@ def pick(values: np.ndarray, indices: np.ndarray, scratch: np.ndarray) -> Any:
     return load(scratch, 0)
 
 
-@kernel
+@routine
 def add_at(values: np.ndarray, indices: np.ndarray, lanes: Any, live: int) -> None:
     """`values[indices] += lanes`, for the first `live` lanes."""
     for index in range(live):
         values[indices[index]] += lane(lanes, index)
 
 
-@kernel
+@routine
 def gather(out: Any, pixels: np.ndarray, starts: np.ndarray, width: int, side: int) -> None:
     """Fill each row of `out` with a patch. It overruns a row by up to `WIDTH` elements."""
     for patch in range(out.rows):
@@ -104,7 +104,7 @@ def gather(out: Any, pixels: np.ndarray, starts: np.ndarray, width: int, side: i
                     out[patch, to + step] = columns[step]
 
 
-@kernel
+@routine
 def scatter(pixels: np.ndarray, patches: Any, starts: np.ndarray, width: int, side: int, live: int) -> None:
     """The adjoint of `gather`, for the first `live` lanes."""
     zero = splat(0, pixels)

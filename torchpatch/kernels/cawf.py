@@ -15,10 +15,10 @@ from torchpatch.kernels.bands import add_at, count_steps, deal, gather, pick, sc
 from torchpatch.kernels.eigen import decompose
 from torchpatch.kernels.lanes import LANE_NUMBERS, WIDTH, load, splat, where
 from torchpatch.kernels.matrices import as_matrix, block, transposed, zeros
-from torchpatch.kernels.runtime import kernel
+from torchpatch.kernels.runtime import kernel, routine
 
 
-@kernel
+@routine
 def _correlate(patches: Any, variance: Any, alpha: Any, offset: Any, distances: Any, correlation: Any) -> None:
     scale = 1 / (variance * (2 * patches.columns))
     for i in range(patches.rows):
@@ -41,7 +41,7 @@ def _correlate(patches: Any, variance: Any, alpha: Any, offset: Any, distances: 
             correlation[i, j] = correlation[j, i] = math.exp(where(distance > offset, (distance - offset) * decay, 0))
 
 
-@kernel
+@routine
 def _centre(patches: Any) -> Any:
     """Subtract the mean of all the pixels. Return it and their sample variance."""
     size = patches.rows * patches.columns
@@ -61,7 +61,7 @@ def _centre(patches: Any) -> Any:
     return mean, energy * (1 / max(size - 1, 1))
 
 
-@kernel
+@routine
 def _noise_ratio(observed: Any, variance: Any, limits: tuple[float, float, float]) -> Any:
     """Return the noise's variance over the signal's, and where no limit holds it."""
     least, most, _ = limits
@@ -69,11 +69,14 @@ def _noise_ratio(observed: Any, variance: Any, limits: tuple[float, float, float
     return where(ratio > least, ratio, least), (ratio > least) & (ratio < most)
 
 
-@kernel
+@routine
 def _filter(
     patches: Any, vectors: Any, band: Any, ratio: Any, spatial: Any, work: Any, spectra: Any, estimates: Any
 ) -> None:
-    """Leave the filtered spectra in `spectra`, and the estimates, before division by their sums, in `estimates`."""
+    """Leave the filtered spectra in `spectra`, and the estimates, before division by their sums, in `estimates`.
+
+    The upper half of `work` keeps the spectra as they were before filtering.
+    """
     values, basis, ones, readout = spatial[:4]
     count, area, rows = patches.rows, patches.columns, estimates.rows // 2
     multiply(block(spectra, 0, 0, count, area), transposed(vectors), patches)
@@ -84,12 +87,12 @@ def _filter(
             total += vectors[j, i]
         for k in range(area):
             gain = value / (value * values[k] + ratio)
-            spectra[i, k], spectra[count + i, k] = gain * work[i, k], gain * total * ones[k]
-    pixels = estimates.columns
-    multiply(block(work, count, 0, 2 * count, pixels), spectra, readout)
-    for half in range(2):
-        read_out = block(work, (1 + half) * count, 0, count, pixels)
-        multiply(block(estimates, half * rows, 0, rows, pixels), block(vectors, 0, 0, rows, count), read_out)
+            spectra[i, k] = gain * work[i, k]
+            spectra[count + i, k] = gain * total * ones[k] if k < len(ones) else splat(0, patches)
+    for half, used in enumerate((area, len(ones))):
+        mixed = block(work, count, 0, rows, used)
+        multiply(mixed, block(vectors, 0, 0, rows, count), block(spectra, half * count, 0, count, used))
+        multiply(block(estimates, half * rows, 0, rows, estimates.columns), mixed, readout)
 
 
 @kernel
@@ -110,7 +113,7 @@ def forward(
     inset = (side - block_side) // 2 * (width + 1)
     patches, estimates = zeros(count, len(image) * area, image), zeros(2 * rows, pixels, image)
     distances, correlation, vectors = zeros(count, count, image), zeros(count, count, image), zeros(count, count, image)
-    band, work, spectra = zeros(2, count, image), zeros(3 * count, area, image), zeros(2 * count, area, image)
+    band, work, spectra = zeros(2, count, image), zeros(2 * count, area, image), zeros(2 * count, area, image)
     groups, starts, scratch = np.empty(WIDTH, np.intp), np.empty((count, WIDTH), np.intp), np.empty(WIDTH, image.dtype)
     for step in range(count_steps(corners)):
         live = deal(corners, step, groups, starts)
@@ -132,7 +135,7 @@ def forward(
             add_at(counts[0, inset:], starts[i], splat(1, image), live)
 
 
-@kernel
+@routine
 def _accumulate(total: Any, left: Any, right: Any, work: Any) -> None:
     """`total += left @ right`."""
     multiply(block(work, 0, 0, total.rows, total.columns), left, right)
@@ -141,7 +144,7 @@ def _accumulate(total: Any, left: Any, right: Any, work: Any) -> None:
             total[i, j] += work[i, j]
 
 
-@kernel
+@routine
 def _correlate_backward(
     d_rotated: Any, vectors: Any, band: Any, distances: Any, settings: Any, size: int, work: Any
 ) -> Any:
@@ -196,7 +199,7 @@ def backward(
     patches, d_patches = zeros(count, len(image) * area, image), zeros(count, len(image) * area, image)
     estimates, d_estimates = zeros(2 * rows, pixels, image), zeros(rows, pixels, image)
     distances, d_rotated, vectors = zeros(count, count, image), zeros(count, count, image), zeros(count, count, image)
-    band, work, spectra = zeros(2, count, image), zeros(3 * count, area, image), zeros(2 * count, area, image)
+    band, work, spectra = zeros(2, count, image), zeros(2 * count, area, image), zeros(2 * count, area, image)
     d_read_out, adjoint = zeros(2 * count, pixels, image), zeros(2 * count, area, image)
     left, right = zeros(count, 2 * area, image), zeros(count, 2 * area, image)
     product = zeros(max(area, count), max(len(image) * area, count), image)
@@ -247,7 +250,9 @@ def backward(
                     total += vectors[j, i]
                 for k in range(area):
                     inverse = 1 / (value * values[k] + ratio)
-                    right[i, k], right[i, area + k] = inverse * work[i, k], inverse * total * ones[k]
+                    right[i, k] = inverse * work[i, k]
+                    if k < len(ones):
+                        right[i, area + k] = inverse * total * ones[k]
                     upper, lower = inverse * adjoint[i, k], inverse * adjoint[count + i, k]
                     left[i, k], left[i, area + k] = ratio * upper, ratio * lower
                     adjoint[i, k], adjoint[count + i, k] = -value * upper, -value * lower

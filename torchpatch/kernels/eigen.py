@@ -11,14 +11,14 @@ import numpy as np
 
 from torchpatch.kernels.lanes import WIDTH, bits, splat, where
 from torchpatch.kernels.matrices import as_matrix
-from torchpatch.kernels.runtime import kernel, run_tasks
+from torchpatch.kernels.runtime import kernel, routine, run_tasks
 
 _TINY = 1e-30
 _MOST_STEPS = 30
 _MATRICES_PER_TASK = 1024
 
 
-@kernel
+@routine
 def _reduce_to_band(matrix: Any, vectors: Any, band: Any) -> None:
     """Leave the diagonal in `band[0]`, the one beside it in `band[1]`, and the change of basis in `vectors`."""
     size = matrix.rows
@@ -58,7 +58,7 @@ def _reduce_to_band(matrix: Any, vectors: Any, band: Any) -> None:
         band[1, size - 2] = matrix[size - 2, size - 1]
 
 
-@kernel
+@routine
 def decompose(matrix: Any, vectors: Any, band: Any, epsilon: float) -> None:
     """Put the eigenvectors in the columns of `vectors` and their values, unsorted, in `band[0]`. Spoils `matrix`."""
     size = matrix.rows

@@ -8,10 +8,10 @@ from torchpatch.kernels.algebra import centre_rows, gram, invert_shifted, multip
 from torchpatch.kernels.bands import add_at, count_steps, deal, gather, pick, scatter
 from torchpatch.kernels.lanes import WIDTH, splat
 from torchpatch.kernels.matrices import transposed, zeros
-from torchpatch.kernels.runtime import kernel
+from torchpatch.kernels.runtime import kernel, routine
 
 
-@kernel
+@routine
 def _design(
     pilot: Any, ridge: Any, gain: Any, jitter: float, products: Any, noise_share: Any, wiener: Any, work: Any
 ) -> Any:

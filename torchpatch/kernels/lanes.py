@@ -215,3 +215,13 @@ def transpose(_: Any, rows: Any) -> Any:
         return context.make_tuple(builder, rows, vectors)
 
     return rows(rows), emit
+
+
+@intrinsic
+def opaque(_: Any, counter: Any) -> Any:
+    """The same integer, hidden from LLVM, which then cannot unroll a loop that already needs every register."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.asm(ir.FunctionType(values[0].type, [values[0].type]), "", "=r,0", values, side_effect=False)
+
+    return types.intp(types.intp), emit

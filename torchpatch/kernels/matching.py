@@ -11,13 +11,13 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from torchpatch.kernels.lanes import LANE_NUMBERS, WIDTH, bits, lane, load, splat, store, where
-from torchpatch.kernels.runtime import kernel, run_tasks
+from torchpatch.kernels.runtime import kernel, routine, run_tasks
 
 _LARGEST = float(np.finfo(np.float32).max)
 _TASKS_PER_IMAGE = 16
 
 
-@kernel
+@routine
 def _measure(
     pixels: np.ndarray, offsets: np.ndarray, reference: int, cells: np.ndarray, count: int, out: np.ndarray
 ) -> None:
@@ -40,7 +40,7 @@ def _measure(
             store(out, (cell + step) * WIDTH, where(sums[step] < _LARGEST, sums[step], _LARGEST))  # NaN goes last
 
 
-@kernel
+@routine
 def _bound(distances: np.ndarray, count: int, wanted: int, minima: np.ndarray) -> Any:
     """A distance that at least `wanted` candidates reach: the `wanted`-th smallest minimum of disjoint subsets."""
     vectors = len(minima) // WIDTH
@@ -62,7 +62,7 @@ def _bound(distances: np.ndarray, count: int, wanted: int, minima: np.ndarray) -
     return result
 
 
-@kernel
+@routine
 def _select(
     distances: np.ndarray,
     cells: np.ndarray,

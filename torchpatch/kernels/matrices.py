@@ -13,7 +13,7 @@ from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic, lower_builtin, make_attribute_wrapper, models, register_model, type_callable
 
 from torchpatch.kernels.lanes import WIDTH, Lanes, as_lanes
-from torchpatch.kernels.runtime import kernel
+from torchpatch.kernels.runtime import routine
 
 
 class Matrix(types.Type):
@@ -108,7 +108,7 @@ def block(_: Any, matrix: Any, row: Any, column: Any, rows: Any, columns: Any) -
     return matrix(matrix, types.intp, types.intp, types.intp, types.intp), emit
 
 
-@kernel
+@routine
 def zeros(rows: int, columns: int, like: np.ndarray) -> Any:
     """A new matrix. Each row has `WIDTH` spare elements, which a vector copy of a patch's last row may overrun."""
     return block(as_matrix(np.zeros((rows, (columns + WIDTH) | 1, WIDTH), like.dtype)), 0, 0, rows, columns)

@@ -21,6 +21,11 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(**_OPTIONS)(function)
 
 
+def routine(function: Callable[..., Any]) -> Any:
+    """A part of a kernel, which is cached inside its callers. It compiles sooner, but Python must never call it."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
 def run_tasks(work: Callable[[Task], object], tasks: Sequence[Task]) -> None:
     """Call `work` on every task, on `torch.get_num_threads()` threads. Tasks must not write to the same memory.
 

@@ -57,10 +57,12 @@ def _backward(
 
 def _shared_arguments(within: Tensor, cross: Tensor, rows: int, ratios: list[float]) -> tuple[Any, ...]:
     values, basis = torch.linalg.eigh(within.double())
-    readout = basis.T @ cross.double()
-    spatial = tuple(
-        as_array(part.to(within)) for part in (values.clamp_min(0), basis, basis.sum(0), readout, basis.T, readout.T)
-    )
+    # By symmetry most eigenvectors sum to zero. They go last, and the kernel skips them for the group of ones.
+    order = basis.sum(0).abs().argsort(descending=True)
+    values, basis = values[order].clamp_min(0), basis[:, order]
+    ones, readout = basis.sum(0), basis.T @ cross.double()
+    ones = ones[ones.abs() > 10 * torch.finfo(within.dtype).eps]
+    spatial = tuple(as_array(part.to(within)) for part in (values, basis, ones, readout, basis.T, readout.T))
     return spatial, rows, math.isqrt(cross.shape[1]), (*ratios, float(np.finfo(spatial[0].dtype).eps))
 
 
