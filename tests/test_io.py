@@ -263,7 +263,7 @@ def test_huge_headers_are_refused_before_decoding(tmp_path):
     Image.new("L", (17, 17)).save(jpeg, "JPEG")
     np.lib.format.write_array_header_1_0(npy, {"descr": "<f8", "fortran_order": False, "shape": (60_000, 60_000)})
     tifffile.imwrite(path := tmp_path / "huge", np.zeros((4, 4), np.uint8))
-    with tifffile.TiffFile(path, mode="r+b") as tiff:
+    with tifffile.TiffFile(path, mode="r+") as tiff:
         for name in ("ImageWidth", "ImageLength"):
             tiff.pages[0].tags[name].overwrite(60_000)
     huge_jpeg = jpeg.getvalue().replace(struct.pack(">HH", 17, 17), struct.pack(">HH", 60_000, 60_000), 1)

@@ -1,9 +1,10 @@
 """`denoise`: an array, a tensor or a picture in, and the same kind out."""
 
+import math
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -13,11 +14,14 @@ from torch import Tensor
 from torchpatch.checks import as_map, check_size
 from torchpatch.io.picture import Picture, check_array, has_channel_axis
 from torchpatch.methods import TILE_SIZE
+from torchpatch.pages import NoisyPage, exact_dtype
 from torchpatch.progress import progress_bar
-from torchpatch.stacks import NoisyPage, Outcome, Settings, denoise_stack, exact_dtype
+from torchpatch.stacks import Account, Settings, denoise_stack
 
 Image = TypeVar("Image", np.ndarray, Tensor, Picture)
 Map: TypeAlias = np.ndarray | Tensor
+
+_LABEL = "Denoising"
 
 
 def denoise(
@@ -68,15 +72,16 @@ def denoise(
     """
     kernel = None if psf is None else _as_tensor(psf, "psf").float()
     where = None if device is None else torch.device(device)
-    settings = Settings(method, strength, kernel, tune, device=where, tile_size=tile_size)
+    settings = Settings(method, strength, kernel, tune, where, tile_size)
+    label = _LABEL if progress else None
     if isinstance(image, Picture):
         if channel_axis is not None:
             raise ValueError(f"channel_axis must be None for a Picture, which knows its channels, got {channel_axis!r}")
-        return denoise_picture(image, sigma, mask, settings, progress=progress)[0]
+        return denoise_picture(image, sigma, mask, settings, label=label)[0]
     if isinstance(image, np.ndarray):
-        return _denoise_array(image, sigma, mask, channel_axis, settings, progress)
+        return _denoise_array(image, sigma, mask, channel_axis, settings, label)
     if isinstance(image, Tensor):
-        return _denoise_tensor(image.detach(), sigma, mask, channel_axis, settings, progress)
+        return _denoise_tensor(image.detach(), sigma, mask, channel_axis, settings, label)
     raise TypeError(
         f"image must be a NumPy array, a tensor or a Picture, got {type(image).__name__}: "
         "use numpy.asarray, or torchpatch.io.read_image for a file"
@@ -84,30 +89,71 @@ def denoise(
 
 
 def denoise_picture(
-    picture: Picture, sigma: Any, mask: Any, settings: Settings, *, label: str = "Denoising", progress: bool = True
-) -> tuple[Picture, list[Outcome], list[np.ndarray]]:
-    """Return the denoised picture, an account of each stack in it, and any `(H, W, C)` error maps."""
+    picture: Picture,
+    sigma: Any,
+    mask: Any,
+    settings: Settings,
+    *,
+    with_error: bool = False,
+    label: str | None = _LABEL,
+) -> tuple[Picture, list[Account], list[np.ndarray]]:
+    """Return the denoised picture, an account of each stack in it, and each page's error map if `with_error`."""
+    sigma, mask = _optional_tensor(sigma, "sigma"), _optional_tensor(mask, "mask")
+    colours = [_native_copy(page.colour) for page in picture._pages]
+    errors = [np.empty(colour.shape, np.float32) for colour in colours if with_error]
     stacks = defaultdict(list)
-    pages = []
-    for index, page in enumerate(picture._pages):
-        stacks[page.colour.shape, page.colour.dtype, page.series].append(index)
-        height, width, _ = page.colour.shape
-        layout = _Layout((len(picture._pages), height, width), None)
-        maps = (layout.page_of(values, name, index) for values, name in ((sigma, "sigma"), (mask, "mask")))
-        pages.append(_noisy_page(_as_tensor(page.colour, "image").movedim(-1, 0), *maps))
-    outcomes = []
-    results: dict[int, Tensor] = {}
-    errors: dict[int, Tensor] = {}
-    with progress_bar(label, sum(page.area for page in pages), enabled=progress) as advance:
-        for indices in stacks.values():
-            outcomes.append(outcome := denoise_stack([pages[index] for index in indices], settings, advance))
-            results.update(zip(indices, outcome.pages, strict=True))
-            errors.update(zip(indices, outcome.errors, strict=False))
-    colours = [
-        results[index].movedim(0, -1).numpy().astype(page.colour.dtype, copy=False)
-        for index, page in enumerate(picture._pages)
-    ]
-    return picture._with_colours(colours), outcomes, [errors[index].movedim(0, -1).numpy() for index in sorted(errors)]
+    for number, (page, colour) in enumerate(zip(picture._pages, colours, strict=True)):
+        layout = _Layout((len(colours), *colour.shape[:2]), None)
+        pixels, result = (_as_tensor(array, "image").movedim(-1, 0) for array in (page.colour, colour))
+        error = torch.from_numpy(errors[number]).movedim(-1, 0) if with_error else None
+        noisy_page = layout.page(number, pixels, result, sigma, mask)
+        stacks[colour.shape, colour.dtype, page.series].append(replace(noisy_page, error=error))
+    accounts = _denoise_stacks(list(stacks.values()), settings, label)
+    colours = [new.astype(old.colour.dtype, copy=False) for new, old in zip(colours, picture._pages, strict=True)]
+    return picture._with_colours(colours), accounts, errors
+
+
+def _denoise_array(
+    image: np.ndarray, sigma: Any, mask: Any, channel_axis: int | None, settings: Settings, label: str | None
+) -> np.ndarray:
+    if image.ndim > 2 and len(image) == 0:
+        return image.copy()
+    check_array(image)
+    if channel_axis is None and has_channel_axis(image.shape):
+        channel_axis = -1
+    elif channel_axis is None and image.ndim > 2 and image.shape[-1] <= 16 < image.shape[-3]:
+        warnings.warn(
+            f"image has shape {image.shape}, which is read as pages that are {image.shape[-1]} pixels wide: "
+            "if the last axis holds channels, pass channel_axis=-1",
+            stacklevel=3,
+        )
+    if mask is None and np.ma.is_masked(image):
+        mask = ~np.ma.getmaskarray(image)
+    has_alpha = channel_axis in (-1, image.ndim - 1) and image.shape[-1] == 4
+    result = _native_copy(image)
+    tensors = _as_tensor(image, "image"), torch.from_numpy(result)
+    pages = _Layout(image.shape, channel_axis).pages(*tensors, sigma, mask, colours=3 if has_alpha else None)
+    _denoise_stacks([pages], settings, label)
+    return result.astype(image.dtype, copy=False)
+
+
+def _denoise_tensor(
+    image: Tensor, sigma: Any, mask: Any, channel_axis: int | None, settings: Settings, label: str | None
+) -> Tensor:
+    if image.dtype == torch.bool or image.is_complex():
+        raise TypeError(f"an image must hold integers or floats, got {image.dtype}")
+    if image.ndim < 2 or 0 in image.shape[-3:]:
+        raise ValueError(f"an image must have rows and columns of pixels, got shape {tuple(image.shape)}")
+    layout = _Layout(tuple(image.shape), -3 if channel_axis is None and image.ndim > 2 else channel_axis)
+    result = image.clone(memory_format=torch.contiguous_format)
+    _denoise_stacks([[page] for page in layout.pages(image, result, sigma, mask)], settings, label)
+    return result
+
+
+def _denoise_stacks(stacks: list[list[NoisyPage]], settings: Settings, label: str | None) -> list[Account]:
+    total = sum(page.area for stack in stacks for page in stack)
+    with progress_bar(label or "", total, enabled=label is not None) as advance:
+        return [denoise_stack(stack, settings, advance) for stack in stacks]
 
 
 @dataclass(frozen=True)
@@ -117,52 +163,58 @@ class _Layout:
     shape: tuple[int, ...]
     channel_axis: int | None
 
-    def arrange(self, values: Tensor) -> Tensor:
+    def __post_init__(self) -> None:
+        if self.channel_axis is not None:
+            if len(self.shape) < 3:
+                raise ValueError(f"channel_axis must be None for an image of two axes, got {self.channel_axis!r}")
+            check_size("channel_axis", self.channel_axis, least=-len(self.shape), most=len(self.shape) - 1)
+
+    def pages(
+        self, image: Tensor, result: Tensor, sigma: Any, mask: Any, colours: int | None = None
+    ) -> list[NoisyPage]:
+        """Split an image and its result into pages of their first `colours` channels."""
+        sigma, mask = _optional_tensor(sigma, "sigma"), _optional_tensor(mask, "mask")
+        image, result = (self._arrange(each)[..., :colours, :, :] for each in (image, result))
+        indices = enumerate(np.ndindex(tuple(image.shape[:-3])))
+        return [self.page(number, image[index], result[index], sigma, mask) for number, index in indices]
+
+    def page(self, number: int, pixels: Tensor, result: Tensor, sigma: Tensor | None, mask: Tensor | None) -> NoisyPage:
+        """Give a page its part of the whole image's sigma and mask."""
+        if sigma is not None:
+            like = torch.empty((), dtype=exact_dtype(pixels.dtype)).expand(1, *pixels.shape)
+            part = self._part(sigma, "sigma", number)[None, : len(pixels)].cpu()  # where its values can be checked
+            sigma = as_map(part, like, "sigma")[0].to(pixels.device)
+        if mask is not None:
+            mask = self._part(mask, "mask", number)[: len(pixels)].to(pixels.device, torch.bool)
+        return NoisyPage(pixels, result, sigma, mask)
+
+    def _arrange(self, values: Tensor) -> Tensor:
         """View a tensor with as many axes as the image as `(..., C, H, W)`."""
         return values.unsqueeze(-3) if self.channel_axis is None else values.movedim(self.channel_axis, -3)
 
-    @property
-    def arranged_shape(self) -> tuple[int, ...]:
-        return tuple(self.arrange(torch.empty(self.shape, device="meta")).shape)
-
-    @property
-    def page_indices(self) -> list[tuple[int, ...]]:
-        return list(np.ndindex(self.arranged_shape[:-3]))
-
-    def page_of(self, values: Any, name: str, number: int) -> Tensor | None:
-        """Return one page's part of a sigma or a mask, which broadcasts to `(C, H, W)`."""
-        if values is None:
-            return None
-        given = _as_tensor(values, name)
-        *leading, _, height, width = self.arranged_shape
-        if name == "sigma" and given.ndim == 1 and leading and len(given) == np.prod(leading):
-            return given[number].view(1, 1, 1)
-        if given.shape == (height, width):
-            return given[None]
-        shape = (1,) * (len(self.shape) - given.ndim) + tuple(given.shape)
+    def _part(self, values: Tensor, name: str, number: int) -> Tensor:
+        *leading, _, height, width = self._arrange(torch.empty(()).expand(self.shape)).shape
+        if name == "sigma" and values.ndim == 1 and leading and len(values) == math.prod(leading):
+            return values[number].view(1, 1, 1)
+        if values.shape == (height, width):
+            return values[None]
+        shape = (1,) * (len(self.shape) - values.ndim) + tuple(values.shape)
         fits = len(shape) == len(self.shape) and all(a in (1, b) for a, b in zip(shape, self.shape, strict=True))
-        if not fits or (name == "mask" and given.ndim < 2):
+        if not fits or (name == "mask" and values.ndim < 2):
             forms = "hold one value a page, " if name == "sigma" else ""
             raise ValueError(
                 f"{name} must {forms}have the shape ({height}, {width}) or broadcast to {self.shape}, "
-                f"got shape {tuple(given.shape)}"
+                f"got shape {tuple(values.shape)}"
             )
-        return self.arrange(given.reshape(shape)).expand(*leading, -1, -1, -1)[np.unravel_index(number, leading)]
-
-    def pages(self, image: Tensor, sigma: Any, mask: Any, *, colours: int | None = None) -> list[NoisyPage]:
-        """Split an image into pages of its first `colours` channels."""
-        pages = []
-        for number, index in enumerate(self.page_indices):
-            parts = self.arrange(image)[index], self.page_of(sigma, "sigma", number), self.page_of(mask, "mask", number)
-            pages.append(_noisy_page(*(None if part is None else part[:colours] for part in parts)))
-        return pages
+        return self._arrange(values.reshape(shape)).expand(*leading, -1, -1, -1)[np.unravel_index(number, leading)]
 
 
-def _noisy_page(pixels: Any, sigma: Tensor | None, mask: Tensor | None) -> NoisyPage:
-    if sigma is not None:
-        like = torch.empty((), dtype=exact_dtype(pixels.dtype)).expand(1, *pixels.shape)
-        sigma = as_map(sigma.cpu()[None], like, "sigma")[0].to(pixels.device)  # values are checked only on the CPU
-    return NoisyPage(pixels, sigma, None if mask is None else mask.to(pixels.device, torch.bool))
+def _native_copy(array: np.ndarray) -> np.ndarray:
+    return np.array(array, array.dtype.newbyteorder("="), order="C")
+
+
+def _optional_tensor(values: Any, name: str) -> Tensor | None:
+    return None if values is None else _as_tensor(values, name)
 
 
 def _as_tensor(values: Any, name: str) -> Tensor:
@@ -172,62 +224,7 @@ def _as_tensor(values: Any, name: str) -> Tensor:
     array = np.asarray(values)
     if array.dtype.kind not in "buif":
         raise TypeError(f"{name} must hold real numbers, got {values!r:.60}")
-    if not (array.dtype.isnative and array.flags.writeable and all(step >= 0 for step in array.strides)):
-        array = np.array(array, array.dtype.newbyteorder("="), order="C")
-    return torch.from_numpy(array)
-
-
-def _check_channel_axis(channel_axis: int, ndim: int) -> None:
-    if ndim < 3:
-        raise ValueError(f"channel_axis must be None for an image with {ndim} axes, got {channel_axis!r}")
-    check_size("channel_axis", channel_axis, least=-ndim, most=ndim - 1)
-
-
-def _denoise_array(
-    image: np.ndarray, sigma: Any, mask: Any, channel_axis: int | None, settings: Settings, progress: bool
-) -> np.ndarray:
-    if image.ndim > 2 and len(image) == 0:
-        return image.copy()
-    check_array(image)
-    if channel_axis is not None:
-        _check_channel_axis(channel_axis, image.ndim)
-    elif has_channel_axis(image.shape):
-        channel_axis = -1
-    elif image.ndim > 2 and image.shape[-1] <= 16 < image.shape[-3]:
-        warnings.warn(
-            f"image has shape {image.shape}, which is read as pages that are {image.shape[-1]} pixels wide: "
-            "if the last axis holds channels, pass channel_axis=-1",
-            stacklevel=3,
-        )
-    if mask is None and np.ma.is_masked(image):
-        mask = ~np.ma.getmaskarray(image)
-    has_alpha = channel_axis in (-1, image.ndim - 1) and image.shape[-1] == 4
-    layout = _Layout(image.shape, channel_axis)
-    result = np.array(image, image.dtype.newbyteorder("="), order="C")
-    pages = layout.pages(torch.from_numpy(result), sigma, mask, colours=3 if has_alpha else None)
-    _denoise_in_place([pages], settings, progress)
-    return result.astype(image.dtype, copy=False)
-
-
-def _denoise_tensor(
-    image: Tensor, sigma: Any, mask: Any, channel_axis: int | None, settings: Settings, progress: bool
-) -> Tensor:
-    if image.dtype == torch.bool or image.is_complex():
-        raise TypeError(f"an image must hold integers or floats, got {image.dtype}")
-    if image.ndim < 2 or 0 in image.shape[-3:]:
-        raise ValueError(f"an image must have rows and columns of pixels, got shape {tuple(image.shape)}")
-    if channel_axis is not None:
-        _check_channel_axis(channel_axis, image.ndim)
-    elif image.ndim > 2:
-        channel_axis = -3
-    result = image.clone(memory_format=torch.contiguous_format)
-    pages = _Layout(tuple(image.shape), channel_axis).pages(result, sigma, mask)
-    _denoise_in_place([[page] for page in pages], settings, progress)
-    return result
-
-
-def _denoise_in_place(stacks: list[list[NoisyPage]], settings: Settings, progress: bool) -> None:
-    with progress_bar("Denoising", sum(page.area for stack in stacks for page in stack), enabled=progress) as advance:
-        for stack in stacks:
-            for page, result in zip(stack, denoise_stack(stack, settings, advance).pages, strict=True):
-                page.pixels.copy_(result)
+    forwards = all(step >= 0 and step % array.itemsize == 0 for step in array.strides)
+    return torch.from_numpy(
+        array if forwards and array.dtype.isnative and array.flags.writeable else _native_copy(array)
+    )

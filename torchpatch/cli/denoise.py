@@ -22,7 +22,7 @@ from torchpatch.io.picture import Page, cast
 from torchpatch.methods import TILE_SIZE, choose_method
 
 if TYPE_CHECKING:
-    from torchpatch.stacks import Outcome, Settings
+    from torchpatch.stacks import Account, Settings
 
 _REPAIR = "Blur and missing pixels (cawf and awf)"
 
@@ -147,7 +147,7 @@ class _Run:
         device = common.set_up_torch(self.device, self.threads)
         psf = None if self.psf is None else torch.from_numpy(self.psf)
         psf = psf if self.blur is None else tp.gaussian_psf(self.blur)
-        return Settings(self.method, self.strength, psf, self.tune, self.error_map is not None, device, self.tile_size)
+        return Settings(self.method, self.strength, psf, self.tune, device, self.tile_size)
 
     def do(self, job: Job) -> None:
         picture = read_image(job.source, max_pixels=self.max_pixels)
@@ -157,13 +157,13 @@ class _Run:
         from torchpatch.arrays import denoise_picture
 
         start = time.perf_counter()
-        denoised, outcomes, errors = denoise_picture(
-            picture, self.sigma, self.mask, settings, label=Path(job.source).name
+        denoised, accounts, errors = denoise_picture(
+            picture, self.sigma, self.mask, settings, with_error=self.error_map is not None, label=Path(job.source).name
         )
         write_image(job.target, denoised, overwrite=self.overwrite, format=format)
-        say(f"{job.source} -> {job.target} ({outcomes[0].method}, {time.perf_counter() - start:.1f} s)")
-        for outcome in outcomes:
-            self._report(outcome)
+        say(f"{job.source} -> {job.target} ({accounts[0].method}, {time.perf_counter() - start:.1f} s)")
+        for account in accounts:
+            self._report(account)
         if self.sigma and self.sigma < 0.5 and picture._pages[0].colour.dtype.kind != "f":
             say(f"warning: --sigma is in the file's own units, where {self.sigma:g} is less than one level", err=True)
         if self.error_map is not None:
@@ -180,12 +180,12 @@ class _Run:
             blanks = [np.broadcast_to(np.uint8(0), (*page.colour.shape[:2], 1)) for page in picture._pages]
             format_for_writing(self.error_map).check(_picture_of(blanks), self.error_map)
 
-    def _report(self, outcome: "Outcome") -> None:
-        say(f"  noise: {outcome.noise}{'' if self.strength == 1 else f'; scaled by {self.strength:g}'}")
-        if outcome.missing:
-            say(f"  filled in {outcome.missing:,} missing pixels")
-        if outcome.tuned:
-            say(f"  tuned: {', '.join(f'{name} {value:.3g}' for name, value in outcome.tuned.items())}")
+    def _report(self, account: "Account") -> None:
+        say(f"  noise: {account.noise}{'' if self.strength == 1 else f'; scaled by {self.strength:g}'}")
+        if account.filled:
+            say(f"  filled in {account.filled:,} missing pixels")
+        if account.tuned:
+            say(f"  tuned: {', '.join(f'{name} {value:.3g}' for name, value in account.tuned.items())}")
 
     def _write_error_map(self, path: Path, errors: list[np.ndarray]) -> None:
         meaning = "expected squared error"
