@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchpatch.checks import Sigma, as_batch, check_choice, check_size, full_precision
 from torchpatch.denoisers.base import Denoiser
 from torchpatch.denoisers.blind import Blind
+from torchpatch.denoisers.cawf import CAWF
 from torchpatch.losses import SURELoss, WhitenessLoss, excess_energy, stein_errors
 from torchpatch.noise.level import resolve_sigma
 from torchpatch.noise.spread import centre_and_spread
@@ -88,7 +89,7 @@ def is_tunable(parameter_name: str) -> bool:
 
 def blur_again(denoiser: Any, estimate: Tensor) -> Tensor:
     """Return an estimate as the camera would have seen it. Without this, a no-reference loss undoes deblurring."""
-    return denoiser.blur(estimate) if isinstance(denoiser, Denoiser) and hasattr(denoiser, "blur") else estimate
+    return denoiser.blur(estimate) if isinstance(denoiser, CAWF) else estimate
 
 
 def _valid_pixels(batch: Tensor, mask: Tensor | None) -> Tensor:
@@ -109,7 +110,9 @@ def _objective(denoiser: Any, batch: Tensor, sigma: Sigma, valid: Tensor, loss: 
             raise ValueError("sigma must be None for Blind, which estimates the noise itself")
         (image, sigma), denoiser = denoiser._whitened(holed), denoiser.denoiser
     level = resolve_sigma(sigma, image).detach()
-    crops = Crops.choose(holed, level, pixels=_PIXELS, margin=min(getattr(denoiser, "_reach", math.inf), _MOST_MARGIN))
+    crops = Crops.choose(
+        holed, level, pixels=_PIXELS, margin=min(getattr(denoiser, "_reach", _MOST_MARGIN), _MOST_MARGIN)
+    )
     known, counted = crops.cut(valid), crops.noisy_pixels(holed, level)
     if min(counted.shape[-2:]) < 2 or not counted.any():
         return None

@@ -20,7 +20,7 @@ _UNION_REPORT = ("Does not validate against", "Subtypes:", "Errors:", "Expected 
 
 
 class _Parser(LightningArgumentParser):
-    def parse_path(self, path: Any, **options: Any) -> Any:  # type: ignore[override]
+    def parse_path(self, path: Any, **options: Any) -> Any:
         """Read a config in the encoding that its byte-order mark names, or else in UTF-8."""
         file = Path(path)
         if not file.is_file():
@@ -104,7 +104,8 @@ class TrainingCLI(LightningCLI):
         return super()._instantiate_trainer(config, callbacks + wanted)
 
     def predict(self, **arguments: Any) -> None:
-        self.trainer.predict(**arguments | {"return_predictions": False})  # a folder's results need not fit in memory
+        arguments["return_predictions"] = False  # a folder's results need not fit in memory
+        self.trainer.predict(**arguments)
 
 
 def main(arguments: list[str] | None = None) -> None:
