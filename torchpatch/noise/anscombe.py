@@ -93,5 +93,6 @@ class Anscombe(nn.Module):
     def _constants(self, batch: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         gain = as_map(self.gain, batch, "gain", allow_zero=False)
         read_variance = (as_map(self.read_sigma.abs(), batch, "read_sigma") / gain).square()
-        above, below = (as_map(part.clamp_min(0), batch, "offset") for part in (self.offset, -self.offset))
-        return gain, read_variance, torch.where(above > 0, above, -below)
+        parts = torch.where(self.offset < 0, 0, self.offset), torch.where(self.offset < 0, -self.offset, 0)
+        above, below = (as_map(part, batch, "offset") for part in parts)  # `as_map` takes no negative values
+        return gain, read_variance, above - below

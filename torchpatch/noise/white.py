@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchpatch.checks import as_batch, full_precision
 
-_PATCH_SIZE = 7
+_PATCH_SIZES = (2, 4, 7)
 _MOST_PATCHES = 32_000
 _LEAST_PATCHES_PER_DIMENSION = 16
 _LEAST_WHOLE_SHARE = 0.02
@@ -56,10 +56,13 @@ def dct_matrix(size: int, like: Tensor) -> Tensor:
 
 
 def _channel_sigmas(image: Tensor) -> Tensor:
-    large, small = _sample_patches(image, _PATCH_SIZE), _sample_patches(image, 2)
-    # Scattered missing pixels leave few large patches whole.
-    whole = [patches.sum((2, 3)).isfinite().to(image.dtype).mean(1) for patches in (large, small)]
-    return torch.where(whole[0] >= _LEAST_WHOLE_SHARE * whole[1], _patch_sigmas(large), _patch_sigmas(small))
+    """Use the largest patches that missing pixels leave enough of."""
+    samples = [_sample_patches(image, size) for size in _PATCH_SIZES]
+    whole = [patches.sum((2, 3)).isfinite().to(image.dtype).mean(1) for patches in samples]
+    sigmas = _patch_sigmas(samples[0])
+    for patches, share in zip(samples[1:], whole[1:], strict=True):
+        sigmas = torch.where(share >= _LEAST_WHOLE_SHARE * whole[0], _patch_sigmas(patches), sigmas)
+    return sigmas
 
 
 def _patch_sigmas(patches: Tensor) -> Tensor:
