@@ -1,9 +1,14 @@
 """Other libraries' denoisers, wrapped to take and return `(1, C, H, W)` tensors in [0, 1]."""
 
 import bm3d as bm3d_package
+import cv2
 import numpy as np
 import torch
+from skimage.restoration import denoise_nl_means
 from torch import Tensor
+
+# The sizes and strengths of the two NLM filters were tuned on training images, for noise below and above this.
+_STRONG_NOISE = 35 / 255
 
 
 def to_array(image: Tensor) -> np.ndarray:
@@ -18,3 +23,26 @@ def to_tensor(array: np.ndarray) -> Tensor:
 def bm3d(noisy: Tensor, sigma: float) -> Tensor:
     run = bm3d_package.bm3d_rgb if noisy.shape[1] == 3 else bm3d_package.bm3d
     return to_tensor(run(to_array(noisy), sigma))
+
+
+def to_bytes(image: Tensor) -> np.ndarray:
+    """OpenCV's L2 filter takes 8 bits only, so its input is clipped."""
+    return to_array((255 * image.clamp(0, 1)).round().to(torch.uint8))
+
+
+def opencv_nlm(noisy: Tensor, sigma: float) -> Tensor:
+    patch_size, search_size, strength = (5, 17, 1.08) if sigma < _STRONG_NOISE else (7, 21, 0.84)
+    return (
+        to_tensor(cv2.fastNlMeansDenoising(to_bytes(noisy), None, 255 * sigma * strength, patch_size, search_size))
+        / 255
+    )
+
+
+def skimage_nlm(noisy: Tensor, sigma: float) -> Tensor:
+    patch_size, search_size, strength = (5, 17, 0.67) if sigma < _STRONG_NOISE else (7, 21, 0.51)
+    is_colour = noisy.shape[1] > 1
+    h = sigma * strength * (0.78 if is_colour else 1)
+    channel_axis = -1 if is_colour else None
+    return to_tensor(
+        denoise_nl_means(to_array(noisy), patch_size, search_size // 2, h, sigma=sigma, channel_axis=channel_axis)
+    )

@@ -17,6 +17,8 @@ from PIL import Image
 from torch import Tensor, nn
 from torchmetrics.functional.image import peak_signal_noise_ratio
 
+import torchpatch as tp
+
 Method = Callable[[Tensor, float], Tensor]
 SPEED_SIGMA = 25 / 255
 
@@ -115,3 +117,30 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
     for row in rows:
         cells = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row)
         print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def print_speeds(
+    title: str, layers: Mapping[str, nn.Module], noisy: Tensor, peers: Mapping[str, Callable[[], object]]
+) -> None:
+    """Time the layers and their peers in turn. The first layer is also timed in torch, and on its first calls."""
+    calls = {name: forward(layer, noisy) for name, layer in layers.items()}
+    backward = {f"{name}, backward": forward_and_backward(layer, noisy) for name, layer in layers.items()}
+    times = best_times({**calls, **backward, **peers})
+    rows: list[list[object]] = [[name, round(1000 * times[name])] + [""] * (len(peers) + 1) for name in peers]
+    for name in layers:
+        ratios = [times[other] / times[name] for other in (*peers, f"{name}, backward")]
+        rows.append([name, round(1000 * times[name]), *(f"{ratio:.1f}×" for ratio in ratios)])
+    print_table(title, ["Filter", "ms", *(f"Speed against {name}" for name in peers), "Time with backward"], rows)
+
+    name, layer = next(iter(layers.items()))
+    with tp.use_backend("torch"):
+        start = time.perf_counter()
+        calls[name]()
+        in_torch = time.perf_counter() - start
+    header = ["Filter", "torch back end", "First call, compiling", "First call, from the cache"]
+    print_table(f"{title}: seconds", header, [[name, in_torch, *first_call_times(layer, noisy)]])
+
+
+def print_memory(title: str, layers: Mapping[str, nn.Module]) -> None:
+    rows = ([name, round(extra_memory(layer))] for name, layer in layers.items())
+    print_table(f"{title}: extra memory, forward and backward, 1024×1024", ["Filter", "MiB"], rows)

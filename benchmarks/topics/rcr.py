@@ -50,6 +50,5 @@ def speed(data: Path) -> None:
     protocol.print_table("RCR's speed", ["Method", "Seconds", "Times as fast as bm3d"], rows)
 
 
-def memory(data: Path) -> None:
-    rows = [["RCR", round(protocol.extra_memory(tp.RCR()))]]
-    protocol.print_table("RCR's extra memory, forward and backward, 1024×1024", ["Method", "MiB"], rows)
+def memory(_: Path) -> None:
+    protocol.print_memory("RCR", {"RCR": tp.RCR()})

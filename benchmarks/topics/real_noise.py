@@ -1,0 +1,80 @@
+"""`tp.denoise(image)` with no other argument: on real noise, on white noise, and on clean pictures."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import mean
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchpatch as tp
+from benchmarks import scenes
+from benchmarks.peers import to_tensor
+from benchmarks.protocol import load, load_set, mean_psnr, print_table, psnr
+
+REAL_SETS = ("camera_noise", "microscope_noise")
+WHITE_SIGMAS = (15, 25, 50)
+
+
+def denoise_bytes(image: Tensor) -> Tensor:
+    """Denoise as a user with an 8-bit file would: integers in, integers out."""
+    return tp.denoise((255 * image).round().to(torch.uint8)) / 255
+
+
+def real_pairs(folder: Path) -> Iterator[tuple[Tensor, Tensor]]:
+    paths = sorted(folder.glob("*_noisy.*"))
+    if not paths:
+        raise SystemExit(f"no *_noisy images in {folder}")
+    for path in paths:
+        yield load(path), load(path.with_name(path.name.replace("_noisy", "_clean")))
+
+
+def real_noise(data: Path) -> None:
+    def row(name: str) -> list[object]:
+        scores = np.array(
+            [(psnr(noisy, clean), psnr(denoise_bytes(noisy), clean)) for noisy, clean in real_pairs(data / name)]
+        )
+        return [f"`{name}`", *scores.mean(0), np.diff(scores).min()]
+
+    print_table("Real noise, PSNR in dB", ["Set", "Input", "`tp.denoise`", "Least gain"], map(row, REAL_SETS))
+
+
+def white_noise(data: Path) -> None:
+    images = load_set(data / "set12")
+
+    def row(sigma: int) -> list[object]:
+        told = mean_psnr(tp.denoise, images, sigma / 255)
+        blind = mean_psnr(lambda noisy, _: tp.denoise(noisy), images, sigma / 255)
+        return [sigma, told, blind, told - blind]
+
+    print_table("Set12 with white noise, PSNR in dB", ["Sigma", "Told", "Not told", "Cost"], map(row, WHITE_SIGMAS))
+
+
+def clean_pictures(data: Path) -> None:
+    kinds = {
+        "Photographs (Kodak24)": load_set(data / "kodak24"),
+        "Screenshots": [to_tensor(scenes.screenshot(np.random.default_rng([1, seed]), 512)) for seed in range(8)],
+        "Line drawings": [to_tensor(scenes.line_drawing(np.random.default_rng([1, seed]), 512)) for seed in range(8)],
+    }
+
+    def row(name: str) -> list[object]:
+        scores = [psnr(denoise_bytes(image), image) for image in kinds[name]]
+        changed = [score for score in scores if score < float("inf")]
+        return [
+            name,
+            len(scores),
+            len(scores) - len(changed),
+            mean(changed) if changed else "",
+            min(changed, default=""),
+        ]
+
+    header = ["Pictures", "Count", "Unchanged", "Mean of the rest", "Worst"]
+    print_table("Clean pictures against themselves, PSNR in dB", header, map(row, kinds))
+
+
+@torch.no_grad()
+def quality(data: Path) -> None:
+    real_noise(data)
+    white_noise(data)
+    clean_pictures(data)
