@@ -1,6 +1,6 @@
 """Rebuild `torchpatch/weights/noise_reader.pt`: `python -m train.noise_reader DATA`.
 
-It needs the `benchmarks` extra, and sees only simulated noise on `DATA/train400` and scikit-image's samples.
+It needs the `benchmarks` extra for OpenCV, and sees only simulated noise on `DATA/train400` and scikit-image's samples.
 """
 
 import argparse
@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
-from benchmarks import scenes, sensors
 from torchpatch.noise import blocks as sampling
 from torchpatch.noise.spectrum import LEAST_ENERGY, NoiseReader, Reading, describe, log_variance
+from train import scenes, sensors
 
 Example = tuple[Tensor, Tensor, Tensor, Tensor]  # spectra, scalars, the true log energies, whether it is drawn
 
@@ -27,8 +27,8 @@ def draw_sensor(photographs: scenes.Photographs, rng: np.random.Generator) -> tu
     """A random sensor pointed at a random scene, and whether its pictures are noiseless graphics."""
     side = 2 * int(sensors.log_uniform(rng, 20, 64) if rng.random() < 0.15 else rng.integers(64, 150))
     kinds = [sensors.camera, sensors.microscope, sensors.gaussian, sensors.perfect]
-    kind = kinds[rng.choice(4, p=[0.42, 0.2, 0.22, 0.16])]
-    colour = kind is sensors.camera or (kind is not sensors.microscope and rng.random() < 0.3)
+    kind = kinds[rng.choice(4, p=[0.46, 0.16, 0.25, 0.13])]
+    colour = kind is sensors.camera or (kind is not sensors.microscope and rng.random() < 0.45)
     drawn = rng.random() < (0.4 if kind is sensors.perfect else 0.04)
     if drawn:
         scene = (scenes.screenshot if rng.random() < 0.6 else scenes.line_drawing)(rng, side)
@@ -67,14 +67,16 @@ def examples_of(sensor: sensors.Sensor, drawn: bool, rng: np.random.Generator) -
 
     order = blocks.brightness.argsort()
     bins = order.tensor_split(min(len(order), int(rng.integers(4, 16))))
-    for index in rng.permutation(len(bins))[:3]:
+    for index in rng.permutation(len(bins))[:2]:
         yield example(bins[index])
     brightness, variance = blocks.brightness, noise.square().mean((0, 2, 3)) + least
     centres = [brightness[index].mean() for index in bins]
     levels = np.array([variance[index].mean().log() / 2 for index in bins])
     # The estimated curve is smoother than the true one.
     log_scale = np.interp(pixels.mean((2, 3)), centres, (levels - levels.mean()) * rng.uniform(0.6, 1))
-    yield example(order, torch.from_numpy(log_scale).float().exp())
+    scale = torch.from_numpy(log_scale).float().exp()
+    yield example(order, scale)
+    yield example(torch.arange(len(order)).tensor_split(min(len(order), 3))[-rng.integers(2)], scale)
 
 
 def simulate(data: Path, seeds: range, *, held_out: bool = False) -> list[Tensor]:
@@ -102,8 +104,24 @@ def _transposed(bands: Tensor) -> Tensor:
     return bands.unflatten(-1, (_BANDS_PER_AXIS, _BANDS_PER_AXIS)).mT.flatten(-2)
 
 
+def _random_filters() -> Tensor:
+    """Log gains for each band: a change of contrast, and at times a blur or a sharpening. They keep examples true."""
+    edges = torch.tensor(sampling.BAND_EDGES) / sampling.BLOCK_SIZE
+    squares = ((edges[1:] + edges[:-1]) / 2).square()
+    level, tilt = torch.randn(2, _BATCH_SIZE, 1)
+    return 0.7 * level + 0.7 * tilt * (torch.rand_like(tilt) < 0.3) * (squares[:, None] + squares).flatten()
+
+
+def _resaturated(spectra: Tensor) -> Tensor:
+    """Scale the other channels of a colour example, so that the network does not lean on their relative level."""
+    own, others = spectra[:, :-2], spectra[:, -2:]
+    is_colour = (others != own[:, 1:3]).any(2, keepdim=True)
+    return torch.cat([own, others + 0.7 * is_colour * torch.randn(_BATCH_SIZE, 1, 1)], 1)
+
+
 def fit(examples: list[Tensor], steps: int) -> NoiseReader:
     torch.manual_seed(0)
+    torch.set_flush_denormal(True)
     reader = NoiseReader()
     optimiser = torch.optim.AdamW(reader.parameters(), weight_decay=0.2, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, total_steps=steps, pct_start=0.05)
@@ -112,22 +130,21 @@ def fit(examples: list[Tensor], steps: int) -> NoiseReader:
         spectra, scalars, truth, drawn = (column[index] for column in examples)
         if step % 2:
             spectra, truth = _transposed(spectra), _transposed(truth)
-        # Real scenes have other contrasts than these, so the network must not lean on the level.
-        shift = 0.7 * torch.randn(_BATCH_SIZE, 1)
+        shift = _random_filters()
         optimiser.zero_grad()
-        loss_of(reader(spectra + shift[..., None], scalars), truth + shift, drawn).backward()
+        loss_of(reader(_resaturated(spectra + shift[:, None]), scalars), truth + shift, drawn).backward()
         torch.nn.utils.clip_grad_norm_(reader.parameters(), 1.0)
         optimiser.step()
         schedule.step()
-    return reader
+    return reader.eval()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m train.noise_reader", description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds train400/")
     parser.add_argument("--output", type=Path, default=Path("noise_reader.pt"))
-    parser.add_argument("--images", type=int, default=8000)
-    parser.add_argument("--steps", type=int, default=12000)
+    parser.add_argument("--images", type=int, default=10000)
+    parser.add_argument("--steps", type=int, default=16000)
     arguments = parser.parse_args()
     reader = fit(simulate(arguments.data, range(arguments.images)), arguments.steps)
     spectra, scalars, truth, drawn = simulate(arguments.data, range(10**6, 10**6 + 300), held_out=True)

@@ -82,7 +82,7 @@ def skimage_call(noisy: Tensor, patch_size: int, search_size: int) -> Callable[[
 def speed(data: Path) -> None:
     noisy = protocol.speed_image(data)
     cv2.setNumThreads(torch.get_num_threads())
-    peers = {
+    peers: dict[str, Callable[[], object]] = {
         "OpenCV": partial(cv2.fastNlMeansDenoising, to_bytes(noisy), None, 25, 7, 21),
         "scikit-image": skimage_call(noisy, 7, 21),
     }

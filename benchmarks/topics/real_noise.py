@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 import torchpatch as tp
-from benchmarks import scenes
 from benchmarks.peers import to_tensor
 from benchmarks.protocol import load, load_set, mean_psnr, print_table, psnr
+from train import scenes
 
 REAL_SETS = ("camera_noise", "microscope_noise")
 WHITE_SIGMAS = (15, 25, 50)

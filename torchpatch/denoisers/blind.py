@@ -9,22 +9,42 @@ import torch
 from torch import Tensor, nn
 
 from torchpatch.checks import Sigma, as_batch, full_precision
+from torchpatch.denoisers.adaptive_nlm import AdaptiveNLM
 from torchpatch.denoisers.base import Denoiser
 from torchpatch.denoisers.colour import ColourSpace
+from torchpatch.denoisers.nlm import NLM
 from torchpatch.noise import whitening
-from torchpatch.noise.blocks import OPPONENT
+from torchpatch.noise.blocks import opponent_basis
 from torchpatch.noise.model import NoiseModel
 from torchpatch.noise.spread import centre_and_spread
 from torchpatch.noise.whitening import Whitening, turn
 from torchpatch.patches.grid import mirror_pad
 
+# Real noise is uneven and heavy-tailed, so a level above the measured one does better. Chosen on simulated sensors.
+_ALLOWANCE = 0.2
 _BIAS_REACH = 4
 _MASK_REACH = 4
 _SAMPLE_TILES, _SAMPLE_SIDE = 8, 64
 
 
 class Blind(nn.Module):
-    """Estimate an image's noise, make it white, run a denoiser, and undo the change."""
+    """Estimate an image's noise, make it white, run a denoiser, and undo the change.
+
+    The `NoiseModel` allows for a level that depends on brightness and channel, and for correlation between neighbours
+    and colours. It is a constant in the backward pass. Pixels that are missing, or that lie in a constant area such as
+    a border or a clipped highlight, pass through, and so does an image in which no noise is found.
+
+    Args:
+        denoiser: Any denoiser of white noise, called as `(noisy, sigma)`. `tune` on a `Blind` tunes it.
+        strength: Scales the noise level. Above 1 smooths more, and below 1 keeps more grain.
+
+    Example:
+        >>> import torch, torchpatch as tp
+        >>> clean = torch.linspace(10, 400, 128).expand(1, 1, 128, 128)
+        >>> noisy = torch.poisson(clean)
+        >>> bool((tp.Blind(tp.NLM())(noisy) - clean).std() < (noisy - clean).std() / 3)
+        True
+    """
 
     def __init__(self, denoiser: Callable[..., Tensor], *, strength: float = 1.0) -> None:
         super().__init__()
@@ -36,12 +56,19 @@ class Blind(nn.Module):
         self.strength = strength
 
     def forward(self, noisy: Tensor, model: NoiseModel | None = None, **options: Any) -> Tensor:
+        """Denoise a batch.
+
+        Args:
+            noisy: `(B, C, H, W)` or `(C, H, W)`, floating point, in any units.
+            model: The noise, if it is known from other images. By default each image's is estimated.
+            **options: Passed to the denoiser.
+        """
         batch = as_batch(noisy)
         if len(batch) == 0 or self.strength == 0:
             return noisy.clone()
         with full_precision(batch):
-            problem = _WhiteProblem.of(batch, model)
-        denoised = self.denoiser(problem.image, self.strength * problem.sigma, **options)
+            problem = WhiteProblem.of(batch, model)
+        denoised = self.denoiser(problem.image, self.strength * problem.sigma_for(self.denoiser), **options)
         with full_precision(batch):
             return problem.restore(denoised.to(batch.dtype)).reshape(noisy.shape).to(noisy.dtype)
 
@@ -49,11 +76,11 @@ class Blind(nn.Module):
         return f"strength={self.strength}"
 
     def _whitened(self, noisy: Tensor, model: NoiseModel | None = None) -> tuple[Tensor, Tensor]:
-        """The white-noise problem that the denoiser is given: a batch, and its sigma, `(B,)`, before `strength`."""
+        """The batch that the denoiser is given, and the standard deviation of its noise, `(B,)`."""
         batch = as_batch(noisy)
         with full_precision(batch):
-            problem = _WhiteProblem.of(batch, model)
-        return problem.image, problem.sigma
+            problem = WhiteProblem.of(batch, model)
+        return problem.image, problem.sigma * problem.whitening.deviation
 
     @property
     def _reach(self) -> int:
@@ -83,7 +110,7 @@ def _patchwork(batch: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class _WhiteProblem:
+class WhiteProblem:
     """A batch with its noise made white and of one level, and the way back."""
 
     image: Tensor
@@ -96,7 +123,7 @@ class _WhiteProblem:
     rotation: Tensor
 
     @classmethod
-    def of(cls, batch: Tensor, model: NoiseModel | None) -> "_WhiteProblem":
+    def of(cls, batch: Tensor, model: NoiseModel | None) -> "WhiteProblem":
         if model is not None and not isinstance(model, NoiseModel):
             raise TypeError(
                 f"model must be a NoiseModel or None, got {type(model).__name__}; "
@@ -113,6 +140,15 @@ class _WhiteProblem:
         image = centre + sigma * turn(rotation, to_white.apply(stable))
         return cls(image, sigma.flatten(), batch, known, stable, model, to_white, rotation)
 
+    def sigma_for(self, denoiser: object) -> Tensor:
+        """The level that serves a denoiser best, `(B,)`. It is `sigma` itself if the noise was white and even."""
+        if isinstance(denoiser, NLM | AdaptiveNLM):  # they compare whole patches with the noise's total variance
+            return self.sigma * self.whitening.deviation
+        ripple = self.model.spectrum.log().flatten(1).std(1)
+        curves = self.model._curve.sigmas
+        rise = (curves.amax(2) / curves.amin(2)).log().amax(1)
+        return self.sigma * (1 + _ALLOWANCE * (2 * ripple + rise / 2).clamp_max(1))
+
     def restore(self, denoised: Tensor) -> Tensor:
         sigma = torch.where(self.sigma > 0, self.sigma, 1).view(-1, 1, 1, 1)
         removed = self.whitening.undo(turn(self.rotation.mT, (self.image - denoised) / sigma))
@@ -127,7 +163,7 @@ class _WhiteProblem:
 def _grey_to_diagonal(batch: Tensor, levels: Tensor) -> Tensor:
     """Scaling the channels to equal noise moves the direction of grey. This rotation puts it back."""
     basis = ColourSpace.of(batch, levels).basis
-    return torch.eye(batch.shape[1]).to(batch) if basis is None else OPPONENT.to(batch).T @ basis
+    return torch.eye(batch.shape[1]).to(batch) if basis is None else opponent_basis(batch).T @ basis
 
 
 def _local_mean(image: Tensor, reach: int) -> Tensor:

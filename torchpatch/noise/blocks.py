@@ -11,7 +11,6 @@ from torchpatch.noise.white import dct_matrix, holds_noise
 
 BLOCK_SIZE = 16
 BAND_EDGES = (0, 1, 2, 3, 5, 8, 12, 16)  # DCT indices along each axis; index k is k / 32 cycles a pixel
-OPPONENT = torch.nn.functional.normalize(torch.tensor([[1, 1, 1], [1, 0, -1], [1, -2, 1]], dtype=torch.float64))
 
 _MOST_BLOCKS = 6000
 _LEAST_STEP = 7
@@ -64,8 +63,14 @@ def to_unit_range(pixels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return ((pixels - origin) / unit).clamp(-1e4, 1e4).float(), origin, unit
 
 
+def opponent_basis(like: Tensor) -> Tensor:
+    """Orthonormal rows for brightness, red - blue and green - magenta."""
+    rows = torch.tensor([[1, 1, 1], [1, 0, -1], [1, -2, 1]], dtype=like.dtype).to(like.device, non_blocking=True)
+    return torch.nn.functional.normalize(rows)
+
+
 def to_opponent(pixels: Tensor) -> Tensor:
-    return torch.tensordot(OPPONENT.to(pixels), pixels, 1) if len(pixels) == 3 else pixels
+    return torch.tensordot(opponent_basis(pixels), pixels, 1) if len(pixels) == 3 else pixels
 
 
 def _dct(pixels: Tensor) -> Tensor:
@@ -77,8 +82,10 @@ def _along_both_axes(matrix: Tensor, blocks: Tensor) -> Tensor:
     return ((blocks @ matrix.T).mT.contiguous() @ matrix.T).mT
 
 
-def band_widths() -> Tensor:
-    return torch.tensor(BAND_EDGES, dtype=torch.float32, device="cpu").diff()
+def band_shares() -> Tensor:
+    """The share of all frequencies that lies in each band, `(49,)`."""
+    widths = torch.tensor(BAND_EDGES, dtype=torch.float32, device="cpu").diff() / BLOCK_SIZE
+    return widths.outer(widths).flatten()
 
 
 def band_energies(pixels: Tensor) -> Tensor:

@@ -18,9 +18,11 @@ FREQUENCIES = sampling.BLOCK_SIZE + 1  # from 0 to half a cycle a pixel
 _LEAST_SIDE = 32  # a smaller image says too little, and its noise is taken as white
 _MOST_BINS = 14
 _LEAST_BIN_AREA = 6  # in blocks
+_STAR_AREA = 2  # the most that blocks which share one bright spot can cover
 _GAINS = (0.0, *np.geomspace(0.2, 2000, 41))  # the variance's rise over the bins, in units of the darkest's
 _BENDS = (0.0, 0.15, 0.5)  # how far the log variance may stray from a line
 _GAIN_COST, _BEND_COST = 3.0, 1.5  # the evidence, in nats, that each needs
+_LEAST_RISE = 0.5  # in the log variance. Texture can fake this much, and ignoring it costs little
 _MOST_WHITE_RIPPLE = 0.08  # in the log spectrum
 
 
@@ -87,8 +89,8 @@ def _fit_group(pixels: Tensor, area: float) -> tuple[Tensor, Tensor, Tensor]:
 def _flattened(log_energies: Tensor) -> Tensor:
     """Make a spectrum exactly white if it is so to within the error of reading it."""
     level = log_variance(log_energies)
-    shares = sampling.band_widths().outer(sampling.band_widths()).flatten() / sampling.BLOCK_SIZE**2
-    return level.expand_as(log_energies) if (log_energies - level).abs() @ shares < _MOST_WHITE_RIPPLE else log_energies
+    ripple = (log_energies - level).abs() @ sampling.band_shares()
+    return level.expand_as(log_energies) if ripple < _MOST_WHITE_RIPPLE else log_energies
 
 
 def _interpolate(bands: Tensor) -> Tensor:
@@ -106,9 +108,8 @@ def _fit_curve(blocks: sampling.Blocks) -> tuple[np.ndarray, np.ndarray]:
     ordered, order = brightness.sort(stable=True)
     span = (ordered[-1] - ordered[0]).clamp_min(1e-9)
     place = (torch.linspace(0, 1, len(order)) + (ordered - ordered[0]) / span) / 2
-    bins = [
-        index for index in order.tensor_split(torch.searchsorted(place, torch.arange(1, count) / count)) if len(index)
-    ]
+    bins = list(order.tensor_split(torch.searchsorted(place, torch.arange(1, count) / count)))
+    bins = [index for index in bins if len(index) * blocks.area > _STAR_AREA] or [order]
     centres = np.array([brightness[index].median().item() for index in bins])
     # The middle knot is a typical value, and the last is the brightest pixel's.
     values = np.interp(np.linspace(0, 1, KNOTS - 2), place, ordered).clip(centres[0])
@@ -119,7 +120,8 @@ def _fit_curve(blocks: sampling.Blocks) -> tuple[np.ndarray, np.ndarray]:
     levels = np.array([reading.log_variance.logsumexp(0).item() for reading in readings])
     errors = np.array([reading.log_error.exp().mean().item() for reading in readings])
     start, length = centres[0], centres[-1] - centres[0]
-    return values, _smooth((centres - start) / length, levels, 1.25 * errors + 0.02, (values - start) / length)
+    curve = _smooth((centres - start) / length, levels, 1.25 * errors + 0.02, (values - start) / length)
+    return values, curve if np.ptp(curve) > _LEAST_RISE else np.zeros(KNOTS)
 
 
 def _smooth(places: np.ndarray, levels: np.ndarray, errors: np.ndarray, knots: np.ndarray) -> np.ndarray:

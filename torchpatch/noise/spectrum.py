@@ -7,13 +7,13 @@ separates the two, so a perceptron learns to, from simulated cameras and microsc
 import functools
 import math
 from dataclasses import dataclass
-from importlib import resources
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 
-from torchpatch.noise.blocks import BAND_EDGES, Blocks, band_energies, band_widths, to_opponent
+from torchpatch.noise.blocks import BAND_EDGES, Blocks, band_energies, band_shares, to_opponent
+from torchpatch.weights import load_weights
 
 BANDS = (len(BAND_EDGES) - 1) ** 2
 LEAST_ENERGY = 1e-14
@@ -23,6 +23,7 @@ _GROUPS = len(_FLATNESS_RANKS) - 1
 _SPECTRA = _GROUPS + 2  # a channel's own groups, and two groups of the other channels
 _SCALARS = 2 * _GROUPS + 5
 _WIDTH = 160
+_DROPOUT = 0.15
 _LARGEST_TRAINED_AREA = 500  # in blocks
 
 
@@ -43,8 +44,7 @@ class Reading:
 
 
 def log_variance(log_energies: Tensor) -> Tensor:
-    shares = band_widths() / BAND_EDGES[-1]
-    return (log_energies + shares.outer(shares).flatten().log()).logsumexp(-1)
+    return (log_energies + band_shares().log()).logsumexp(-1)
 
 
 class NoiseReader(nn.Module):
@@ -64,7 +64,7 @@ class NoiseReader(nn.Module):
         inputs = [shape.clamp_min(-12) / 2, others[:, 0], others[:, 2:].flatten(1) / 2, scalars, (level + 8) / 3]
         state = self.embed(torch.cat(inputs, 1))
         for layer in self.hidden:
-            state = state + layer(nn.functional.gelu(state))
+            state = state + layer(nn.functional.dropout(nn.functional.gelu(state), _DROPOUT, self.training))
         correction, trust, log_error, drawn = self.head(nn.functional.gelu(state)).split([BANDS, BANDS, 1, 1], 1)
         # Each band follows its own measurement as far as the network trusts it.
         return Reading(level + trust.sigmoid() * shape + correction, log_error[:, 0], drawn[:, 0])
@@ -100,16 +100,15 @@ def _texture(energies: Tensor) -> Tensor:
     total = energies.sum((0, 2))
     quiet = energies[:, total <= total.quantile(0.25)].mean(1, keepdim=True)
     quiet = quiet + 1e-3 * quiet.mean()
-    return ((energies / quiet) @ band_widths().outer(band_widths()).flatten().sqrt()).sum(0)
+    return ((energies / quiet) @ band_shares().sqrt()).sum(0)
 
 
 @functools.cache
 def _trained_reader() -> NoiseReader:
     with torch.device("meta"):  # draws no random numbers, so the user's seed is not disturbed
         reader = NoiseReader()
-    with (resources.files("torchpatch") / "weights" / "noise_reader.pt").open("rb") as file:
-        reader.load_state_dict(torch.load(file, map_location="cpu", weights_only=True), assign=True)
-    return reader.float().requires_grad_(False)
+    reader.load_state_dict(load_weights("noise_reader"), assign=True)
+    return reader.float().eval().requires_grad_(False)
 
 
 def read_noise(blocks: Blocks, scale: Tensor | None = None) -> Reading:

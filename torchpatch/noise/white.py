@@ -70,7 +70,7 @@ def _patch_sigmas(patches: Tensor) -> Tensor:
     # Differences in a typical patch's units keep float32 accurate and in range.
     centred = torch.where(usable[..., None], (patches - patches[..., :1, :1]).flatten(2), 0)
     unit = (centred.abs().mean(2).sum(1) / usable.sum(1).clamp_min(1)).clamp_min(torch.finfo(patches.dtype).tiny)
-    coefficients = (centred / unit[:, None, None]) @ _smooth_to_rough(*patches.shape[-2:], like=patches).T
+    coefficients = (centred / unit[:, None, None]) @ _smooth_to_rough(patches.shape[-2], patches.shape[-1], patches).T
     half = coefficients.shape[-1] // 2
     smooth, rough = coefficients[..., :half], coefficients[..., half:]
 

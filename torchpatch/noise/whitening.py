@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchpatch.noise.blocks import OPPONENT
+from torchpatch.noise.blocks import opponent_basis
 from torchpatch.patches.grid import mirror_pad
 
 REACH = 16
-_LEAST_SHARE_OF_PEAK = 0.1
+# A frequency with almost no noise would otherwise be amplified without limit.
+_LEAST_SHARE_OF_PEAK = 0.03
 _LEAST_SHARE_OF_IMAGE = 0.01
-_POWER = 1.0
 
 
 @dataclass(frozen=True)
@@ -22,29 +22,33 @@ class Whitening:
     """`(B, C, 17, 17)`."""
     basis: Tensor
     """`(B, C, C)`, orthonormal."""
+    deviation: Tensor
+    """`(B,)`: the standard deviation of the whitened noise, which is below 1 if some frequencies had almost none."""
 
     @classmethod
     def of(cls, spectrum: Tensor, linked: Tensor) -> "Whitening":
         identity = torch.eye(spectrum.shape[1], dtype=spectrum.dtype, device=spectrum.device)
-        basis = torch.where(linked[:, None, None], OPPONENT.to(identity) if len(identity) == 3 else identity, identity)
+        basis = torch.where(
+            linked[:, None, None], opponent_basis(identity) if len(identity) == 3 else identity, identity
+        )
         peak = spectrum.amax((2, 3), keepdim=True)
         least = torch.maximum(_LEAST_SHARE_OF_PEAK * peak, _LEAST_SHARE_OF_IMAGE * peak.amax(1, keepdim=True))
         power = torch.maximum(spectrum, least)
-        level = power.square().mean((2, 3), keepdim=True) / power.mean((2, 3), keepdim=True)
-        return cls(-(_POWER * power.log() + (1 - _POWER) * level.log()) / 2, basis)
+        return cls(-power.log() / 2, basis, (spectrum / power).mean((1, 2, 3)).sqrt())
 
     def apply(self, image: Tensor) -> Tensor:
-        return turn(self.basis.mT, _filter(turn(self.basis, image), self.log_gain))
+        return turn(self.basis.mT, apply_gain(turn(self.basis, image), self.log_gain))
 
     def undo(self, image: Tensor) -> Tensor:
-        return turn(self.basis.mT, _filter(turn(self.basis, image), -self.log_gain))
+        return turn(self.basis.mT, apply_gain(turn(self.basis, image), -self.log_gain))
 
 
 def turn(matrix: Tensor, image: Tensor) -> Tensor:
     return (matrix @ image.flatten(2)).view(image.shape)
 
 
-def _filter(image: Tensor, log_gain: Tensor) -> Tensor:
+def apply_gain(image: Tensor, log_gain: Tensor) -> Tensor:
+    """Filter `(B, C, H, W)` by the gains at 17×17 frequencies."""
     height, width = image.shape[-2:]
     padded = mirror_pad(image, REACH)
     size = [-(-side // 16) * 16 for side in padded.shape[-2:]]  # the FFT is slow on large primes

@@ -9,7 +9,7 @@ import skimage.data
 from numpy.random import Generator
 from PIL import Image, ImageDraw, ImageFont
 
-from benchmarks.sensors import blur, log_uniform
+from train.sensors import blur, log_uniform
 
 
 class Photographs:
@@ -27,6 +27,13 @@ class Photographs:
             else [samples.coffee(), samples.stereo_motorcycle()[0], samples.rocket(), samples.immunohistochemistry()]
         )
         self.grey = [np.atleast_3d(np.asarray(Image.open(path), np.float32)) / 255 for path in paths]
+        if not held_out:
+            colour += [
+                cv2.resize(image, None, None, 0.5, 0.5, cv2.INTER_AREA)
+                for image in (samples.hubble_deep_field(), samples.retina())
+            ]
+            textures = (samples.grass(), samples.gravel(), samples.brick(), samples.coins())
+            self.grey += 4 * [np.atleast_3d(image / np.float32(255)) for image in textures]
         self.colour = [cv2.resize(image / np.float32(255), None, None, 0.6, 0.6, cv2.INTER_AREA) for image in colour]
 
     def draw(self, rng: Generator, side: int, *, colour: bool, most_zoom: float = 4) -> np.ndarray:
@@ -34,10 +41,12 @@ class Photographs:
         zoom = log_uniform(rng, 1, most_zoom) if rng.random() < 0.75 else 1
         if not colour:
             scene = _crop(self.grey, rng, side, zoom)
-        elif rng.random() < 0.3:
+        elif rng.random() < 0.25:
             scene = _crop(self.colour, rng, side, zoom)[..., rng.permutation(3)]
         else:
             scene = _paint(_crop(self.grey, rng, side, zoom), _crop(self.grey, rng, side, 4 * zoom), rng)
+        scene = _defocus(scene, rng) if rng.random() < 0.3 else scene
+        scene = (1 - scene if rng.random() < 0.15 else scene).clip(0, 1) ** log_uniform(rng, 0.7, 1.5)
         return np.ascontiguousarray((scene * rng.uniform(0.5, 1.2)).clip(0, 1))
 
 
@@ -45,8 +54,14 @@ def _crop(images: list[np.ndarray], rng: Generator, side: int, zoom: float) -> n
     source, size = images[rng.integers(len(images))], int(side / zoom)
     source = np.pad(source, [(0, max(0, size - length)) for length in source.shape[:2]] + [(0, 0)], "symmetric")
     top, left = (rng.integers(length - size + 1) for length in source.shape[:2])
-    piece = np.rot90(source[top : top + size, left : left + size], rng.integers(4))
+    piece = np.rot90(source[top : top + size, left : left + size], int(rng.integers(4)))
     return np.atleast_3d(cv2.resize(np.ascontiguousarray(piece), (side, side), interpolation=cv2.INTER_CUBIC))
+
+
+def _defocus(scene: np.ndarray, rng: Generator) -> np.ndarray:
+    """Blur some or all of a scene, as a sky or a background is smooth."""
+    field = cv2.resize(rng.normal(rng.uniform(-0.5, 1.5), 1, (3, 3)), scene.shape[:2], interpolation=cv2.INTER_CUBIC)
+    return scene + (4 * field[..., None]).clip(0, 1).astype(np.float32) * (blur(scene, log_uniform(rng, 2, 16)) - scene)
 
 
 def _paint(grey: np.ndarray, other: np.ndarray, rng: Generator) -> np.ndarray:

@@ -55,9 +55,9 @@ def _demosaic(mosaic: np.ndarray, sites: np.ndarray, method: str) -> np.ndarray:
 
 
 def _reduce_noise(plane: np.ndarray, width: float, amount: float, threshold: float) -> np.ndarray:
-    """A camera's own noise reduction: take away some of the fine detail, and less of it near edges."""
+    """A camera's own noise reduction: take away some of the fine detail, and less of it in texture."""
     detail = plane - blur(plane, width)
-    return plane - amount * detail * threshold**2 / (threshold**2 + blur(detail**2, 1.5))
+    return plane - amount * detail / (1 + (blur(detail**2, 1.5) / threshold**2) ** 2)
 
 
 def camera(scene: np.ndarray, rng: Generator) -> Sensor:
@@ -70,9 +70,10 @@ def camera(scene: np.ndarray, rng: Generator) -> Sensor:
     method = str(rng.choice(["bilinear", "gradient", "directional"], p=[0.2, 0.4, 0.4]))
     gamma, toe, contrast = rng.uniform(1.8, 2.6), log_uniform(rng, 0.002, 0.04), rng.uniform(0, 0.8)
     black, white = toe ** (1 / gamma), (1 + toe) ** (1 / gamma)
-    luma_width, luma_amount = rng.uniform(0.5, 1.8), rng.uniform(0.3, 1) * (rng.random() < 0.7)
+    luma_width, luma_amount = rng.uniform(0.5, 1.8), rng.uniform(0.4, 1) * (rng.random() < 0.8)
+    coarse_amount = luma_amount * rng.uniform(0.2, 0.9) * (rng.random() < 0.6)
     chroma_width, chroma_amount = log_uniform(rng, 0.7, 5), rng.uniform(0.6, 1) ** 0.5 * (rng.random() < 0.85)
-    threshold = level * log_uniform(rng, 1.5, 15)
+    threshold = level * log_uniform(rng, 0.5, 8)
     sharp_width, sharp_amount = rng.uniform(0.6, 1.8), rng.uniform(0, 1.3) * (rng.random() < 0.75)
     zoom = log_uniform(rng, 0.6, 1.8) if rng.random() < 0.15 else 1
     quality = int(rng.integers(72, 100)) if rng.random() < 0.7 else None
@@ -91,8 +92,9 @@ def camera(scene: np.ndarray, rng: Generator) -> Sensor:
         toned += contrast * toned * (1 - toned) * (2 * toned - 1)
         luma, *chroma = cv2.split(cv2.transform(toned, _TO_YCC))
         luma = _reduce_noise(luma, luma_width, luma_amount, threshold)
+        luma = _reduce_noise(luma, 3 * luma_width, coarse_amount, threshold / 2)
         luma = luma + sharp_amount * (luma - blur(luma, sharp_width))
-        chroma = [_reduce_noise(plane, chroma_width, chroma_amount, 4 * threshold) for plane in chroma]
+        chroma = [_reduce_noise(plane, chroma_width, chroma_amount, 3 * threshold) for plane in chroma]
         image = luma if monochrome else cv2.transform(np.dstack([luma, *chroma]), _FROM_YCC)
         image = np.atleast_3d(cv2.resize(image, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_CUBIC)).clip(0, 1)
         if noise is None:
@@ -111,8 +113,8 @@ def microscope(scene: np.ndarray, rng: Generator) -> Sensor:
     excess = rng.uniform(0.2, 0.9) * (rng.random() < 0.6)
     read, pedestal = gain * log_uniform(rng, 0.03, 3), rng.uniform(0, 0.08) * (rng.random() < 0.6)
     lag = rng.uniform(0.05, 0.6) * (rng.random() < 0.55)
-    ringing = -1 if rng.random() < 0.15 else 1
-    taps = (ringing * lag / (1.5 - ringing / 2)) ** np.arange(6, dtype=np.float32)[None]
+    ringing = rng.uniform(0, np.pi) * (rng.random() < 0.3)  # of the amplifier, in radians a pixel
+    taps = (lag ** np.arange(6) * np.cos(ringing * np.arange(6)))[None].astype(np.float32)
     taps = (taps if rng.random() < 0.8 else taps.T) / taps.sum()
     spill = rng.uniform(0.3, 0.9) * (rng.random() < 0.15)
     banding = read * rng.uniform(0, 0.3) * (rng.random() < 0.2)
@@ -133,15 +135,17 @@ def microscope(scene: np.ndarray, rng: Generator) -> Sensor:
 
 
 def gaussian(scene: np.ndarray, rng: Generator) -> Sensor:
-    """Noise of one level everywhere: mostly white, at times blurred or compressed."""
+    """Noise of one level everywhere: often white, at times blurred, shared between the colours or compressed."""
     sigma = log_uniform(rng, 0.008, 0.3)
-    width = rng.uniform(0.4, 1.5) * (rng.random() < 0.2)
+    width = rng.uniform(0.4, 1.3) * (rng.random() < 0.35)
+    own_share = log_uniform(rng, 0.05, 0.8) if rng.random() < 0.4 else 1
     quality = int(rng.integers(70, 98)) if rng.random() < 0.1 else None
 
     def shoot(noise: Generator | None) -> np.ndarray:
         if noise is None:
             return scene
-        image = scene + sigma * blur(_normal(noise, scene), width)
+        white = own_share * _normal(noise, scene) + (1 - own_share) * _normal(noise, scene[..., :1])
+        image = scene + sigma * blur(white, width)
         return _jpeg(image, quality, _SUBSAMPLING[-1]) if quality else image
 
     return shoot
