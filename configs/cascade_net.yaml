@@ -5,22 +5,22 @@ model:
     model:
       class_path: torchpatch.CascadeNet
       init_args: {pretrained: false}
-    learning_rate: 0.003
-    weight_decay: 0.02
-    warmup_steps: 100
+    learning_rate: 0.0025
+    weight_decay: 0.01
+    warmup_steps: 200
 data:
   class_path: train.cascade_net.CachedCascadeData
   init_args:
-    sigma: [4, 65]
-    crop_size: 180
+    sigma: [4, 70]
+    crop_size: 168
     piece_size: 48
-    batch_size: 12
-    steps_per_epoch: 1000
-    crops_per_step: 1.2
+    batch_size: 20
+    steps_per_epoch: 2000
+    crops_per_step: 1.3
     validation_share: 0.05
 trainer:
-  max_steps: 30000
-  gradient_clip_val: 1.0
+  max_steps: 84000
+  precision: bf16-mixed  # use 32-true on a processor that has no bfloat16
   num_sanity_val_steps: 0
   log_every_n_steps: 100
   default_root_dir: runs/cascade_net

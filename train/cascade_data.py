@@ -1,16 +1,21 @@
-"""Training data for the shipped cascades: grey crops, some of which are swapped for colour ones."""
+"""Training data for the shipped cascades: grey crops, some of which are coloured, enlarged or given real noise."""
 
 from functools import cache
 from typing import Any
 
+import numpy as np
 import skimage.data
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 from torchvision.transforms import v2
 
+from torchpatch import NoiseModel
+from torchpatch.denoisers.blind import WhiteProblem
 from torchpatch.lightning import DenoisingData
 from torchpatch.patches.grid import binomial_blur
+
+_SHOTS = 13  # one is the input, and the mean of the others is the target
 
 
 class GreyAndColourData(DenoisingData):
@@ -32,7 +37,38 @@ class GreyAndColourData(DenoisingData):
 def in_colour(batch: dict[str, Any]) -> dict[str, Any]:
     """A colour batch with the size and the noise levels of a grey one."""
     make = _paint if torch.rand(()) < 0.5 else _photograph_like
-    clean = torch.cat([make(grey[None]) for grey in batch["clean"]])
+    return _with_clean(batch, torch.cat([make(grey[None]) for grey in batch["clean"]]))
+
+
+def enlarged(batch: dict[str, Any], most_zoom: float = 2) -> dict[str, Any]:
+    """The batch zoomed in, with new noise. Most photographs are softer than the standard training crops."""
+    side = batch["clean"].shape[-1]
+    source = v2.RandomCrop(int(side / (1 + (most_zoom - 1) * torch.rand(()))))(batch["clean"])
+    return _with_clean(batch, v2.functional.resize(source, [side, side], v2.InterpolationMode.BICUBIC))
+
+
+def through_a_sensor(batch: dict[str, Any]) -> dict[str, Any]:
+    """One image as `Blind` hands it to its denoiser, after a simulated camera or microscope has taken it.
+
+    `log_gain` is the filter that undoes the whitening. If `Blind` finds no noise, the batch comes back as it is.
+    """
+    from train import sensors  # only this recipe needs OpenCV
+
+    rng = np.random.default_rng(int(torch.randint(2**31, ())))
+    is_camera = rng.random() < 0.7
+    scene = enlarged(in_colour(batch), 3.5) if is_camera else enlarged(batch)
+    pixels = scene["clean"][0].clamp(0, 1).movedim(0, -1).contiguous().numpy()
+    sensor = (sensors.camera if is_camera else sensors.microscope)(pixels, rng)
+    shots = torch.from_numpy(np.stack([sensor(rng) for _ in range(_SHOTS)])).float().movedim(-1, 1).contiguous()
+    model = NoiseModel.estimate(shots[:1])
+    if not model.sigmas.all():
+        return batch
+    noisy, clean = (WhiteProblem.of(image, model) for image in (shots[:1], shots[1:].mean(0, keepdim=True)))
+    sigma = noisy.sigma_for(denoiser=None)
+    return {"noisy": noisy.image, "clean": clean.image, "sigma": sigma, "log_gain": -noisy.whitening.log_gain}
+
+
+def _with_clean(batch: dict[str, Any], clean: Tensor) -> dict[str, Any]:
     return batch | {"clean": clean, "noisy": clean + batch["sigma"].view(-1, 1, 1, 1) * torch.randn_like(clean)}
 
 

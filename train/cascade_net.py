@@ -1,7 +1,8 @@
 """The recipe for `CascadeNet`'s network. The cascade is frozen, so its outputs are computed once and cached."""
 
 import math
-from typing import Any
+from collections import defaultdict
+from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
@@ -9,25 +10,51 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from torchpatch import CascadeNet
-from torchpatch.checks import Sigma
 from torchpatch.denoisers.base import Observation
-from torchpatch.denoisers.cascade_net import NUM_FEATURES
 from torchpatch.denoisers.colour import ColourSpace
 from torchpatch.lightning import DenoisingData, DenoisingModule
-from train.cascade_data import in_colour
+from torchpatch.noise.whitening import apply_gain
+from train.cascade_data import enlarged, in_colour, through_a_sensor
 from train.soap import SOAP
+
+_ENLARGED_SHARE = 0.25
+_LEAST_ERROR = 0.01  # in sigmas², or an empty sky would count for too much
+
+
+class Example(NamedTuple):
+    planes: Tensor
+    """The network's input and then the cascade's error, in sigmas: `(..., C, features + 1, H, W)`."""
+    mse: Tensor
+    """The cascade's, over the whole crop. Dividing by it makes every image count as it does in a mean PSNR."""
+    log_gain: Tensor | None
+    """For whitened noise, the filter that takes an error back to what the user sees."""
+
+
+def _squared(error: Tensor, log_gain: Tensor | None) -> Tensor:
+    with torch.autocast(error.device.type, enabled=False):
+        return (error if log_gain is None else apply_gain(error.float(), log_gain)).square().mean((1, 2, 3))
 
 
 class CorrectorModule(DenoisingModule):
-    """Fits a `CascadeNet`'s network to the batches of `CachedCascadeData`. `val/psnr` is the gain over the cascade."""
+    """Fits a `CascadeNet`'s network to the batches of `CachedCascadeData`. `val/gain` is in dB over the cascade."""
 
     model: CascadeNet
 
-    def forward(self, noisy: Tensor, sigma: Sigma = None) -> Tensor:
-        return sigma * self.model.corrector(noisy.unflatten(1, (-1, NUM_FEATURES)))
+    def _errors_left(self, batch: Any) -> Tensor:
+        return _squared(self.model.corrector(batch.planes[:, :, :-1]) - batch.planes[:, :, -1], batch.log_gain)
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        loss = (self._errors_left(batch) / (batch.mse + _LEAST_ERROR)).mean()
+        self.log("train/loss", loss, prog_bar=True)
+        return loss
+
+    def validation_step(self, batch: Any, batch_idx: int) -> Tensor:
+        gain = 10 * (batch.mse / self._errors_left(batch)).log10().mean()
+        self.log("val/gain", gain, prog_bar=True, batch_size=1)
+        return gain
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        self.model.cascade.requires_grad_(False)
+        self.model.requires_grad_(False).corrector.requires_grad_(True)
         optimizer = SOAP(self.model.corrector.parameters(), self.learning_rate, self.weight_decay)
         steps = self.trainer.estimated_stepping_batches
         schedule = torch.optim.lr_scheduler.LambdaLR(
@@ -39,62 +66,70 @@ class CorrectorModule(DenoisingModule):
 class CachedCascadeData(DenoisingData):
     """Runs the cascade on an epoch of `DenoisingData`'s crops, then serves small pieces of the results for ever.
 
-    In its batches `noisy` is the network's input, `clean` is the cascade's error, and `sigma` is the factor that
-    gives that error a mean square of 1 over the crop, so that every image counts as it does in a mean PSNR.
-
     Args:
         piece_size: The side of a piece.
-        colour_share: The share of the cached crops, and of the batches, that is in colour.
+        colour_share: The share of the crops with white noise that is in colour.
+        sensor_share: The share of the crops that has a simulated sensor's noise, whitened by `Blind`.
         crops_per_step: The size of the cache, as a multiple of `steps_per_epoch`.
     """
 
     def __init__(
-        self, *, piece_size: int = 48, colour_share: float = 0.15, crops_per_step: float = 1.0, **options: Any
+        self,
+        *,
+        piece_size: int = 48,
+        colour_share: float = 0.15,
+        sensor_share: float = 0.0,
+        crops_per_step: float = 1.0,
+        **options: Any,
     ) -> None:
         super().__init__(**options)
-        self.piece_size, self.colour_share, self.crops_per_step = piece_size, colour_share, crops_per_step
+        self.piece_size, self.crops_per_step = piece_size, crops_per_step
+        self.colour_share, self.sensor_share = colour_share, sensor_share
         self._net = CascadeNet(pretrained=False)
-        self._cache: dict[int, list[Tensor]] = {1: [], 3: []}
+        self._pools: dict[tuple[int, bool], list[Example]] = defaultdict(list)  # examples that can share a batch
 
     def train_dataloader(self) -> DataLoader:
-        if not self._cache[1]:
+        if not self._pools:
             crops = super().train_dataloader().dataset
             for index in range(math.ceil(self.crops_per_step * self.steps_per_epoch)):
-                batch = {name: value[None] for name, value in crops[index].items()}
-                cached = self._run_cascade(in_colour(batch) if index and torch.rand(()) < self.colour_share else batch)
-                self._cache[len(cached)].append(cached.half())
+                example = self._run_cascade(self._vary({name: value[None] for name, value in crops[index].items()}))
+                pool = self._pools[example.planes.shape[1], example.log_gain is None]
+                pool.append(example._replace(planes=example.planes.half()))
         return DataLoader(range(self.steps_per_epoch), batch_size=None, collate_fn=self._draw)  # type: ignore[arg-type]
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
-        batches = [_as_batch(self._run_cascade(batch)[None]) for batch in super().val_dataloader()]
-        return DataLoader(batches, batch_size=None)  # type: ignore[arg-type]
+        examples = [self._run_cascade(batch) for batch in super().val_dataloader()]
+        return DataLoader(examples, batch_size=None)  # type: ignore[arg-type]
+
+    def _vary(self, batch: dict[str, Any]) -> dict[str, Any]:
+        if torch.rand(()) < self.sensor_share:
+            return through_a_sensor(batch)
+        batch = enlarged(batch) if torch.rand(()) < _ENLARGED_SHARE else batch
+        return in_colour(batch) if torch.rand(()) < self.colour_share else batch
 
     @torch.no_grad()
-    def _run_cascade(self, batch: Any) -> Tensor:
-        """Return one image's features and then its error, in sigmas: `(C, NUM_FEATURES + 2, H, W)` with the factor."""
+    def _run_cascade(self, batch: Any) -> Example:
         seen = Observation.of(batch["noisy"], batch["sigma"])
         space = ColourSpace.of(seen.image, seen.sigma)
         estimate, features = self._net._describe(seen, space)
-        error = (space.encode((batch["clean"] - seen.centre) / seen.unit) - estimate)[:, :, None]
-        factor = (error.square().mean() + 0.01).rsqrt()  # the constant keeps an empty sky from counting for too much
-        return torch.cat([features, error, factor.expand_as(error)], 2)[0]
+        error, log_gain = space.encode((batch["clean"] - seen.centre) / seen.unit) - estimate, batch.get("log_gain")
+        return Example(torch.cat([features, error[:, :, None]], 2), _squared(error, log_gain), log_gain)
 
-    def _draw(self, _: int) -> dict[str, Tensor]:
+    def _draw(self, _: int) -> Example:
+        pools = list(self._pools.values())
+        pool = pools[int(torch.multinomial(torch.tensor([float(len(pool)) for pool in pools]), 1))]
+        pieces = [self._cut(pool[index]) for index in torch.randint(len(pool), (self.batch_size,)).tolist()]
+        planes, errors, gains = zip(*pieces, strict=True)
+        return Example(torch.cat(planes), torch.cat(errors), None if gains[0] is None else torch.cat(gains))
+
+    def _cut(self, example: Example) -> Example:
         """The cascade commutes with flips and with negating the image, so they give new examples for free."""
-        pool = self._cache[3] if self._cache[3] and torch.rand(()) < self.colour_share else self._cache[1]
-        pieces = []
-        for _ in range(self.batch_size):
-            image, row, column, *coins = torch.rand(7).tolist()
-            crop = pool[int(image * len(pool))]
-            top, left = (int(share * (crop.shape[-1] - self.piece_size + 1)) for share in (row, column))
-            piece = crop[..., top : top + self.piece_size, left : left + self.piece_size].float()
-            piece = piece.flip([axis for axis in (-1, -2) if coins[axis] < 0.5])
-            if coins[0] < 0.25:
-                piece[:, :-1].neg_()
-            pieces.append(piece.mT if coins[1] < 0.5 else piece)
-        return _as_batch(torch.stack(pieces))
-
-
-def _as_batch(cached: Tensor) -> dict[str, Tensor]:
-    factor = cached[:, :1, -1, :1, :1]
-    return {"noisy": cached[:, :, :-2].flatten(1, 2), "clean": factor * cached[:, :, -2], "sigma": factor}
+        planes, mse, log_gain = example
+        row, column, negate, turn, *flips = torch.rand(6).tolist()
+        top, left = (int(share * (planes.shape[-1] - self.piece_size + 1)) for share in (row, column))
+        piece = planes[..., top : top + self.piece_size, left : left + self.piece_size].float()
+        piece = piece.flip([axis for axis in (-1, -2) if flips[axis] < 0.5])
+        piece = piece.neg_() if negate < 0.25 else piece
+        if turn < 0.5:
+            return Example(piece.mT, mse, None if log_gain is None else log_gain.mT)
+        return Example(piece, mse, log_gain)

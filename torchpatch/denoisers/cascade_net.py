@@ -4,27 +4,27 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pixel_shuffle, pixel_unshuffle
 
-from torchpatch.denoisers.base import Denoiser, Observation
+from torchpatch.denoisers.base import Observation
 from torchpatch.denoisers.cascade import STAGES, Cascade
 from torchpatch.denoisers.colour import ColourSpace
 from torchpatch.patches.grid import binomial_blur, mirror_pad
 from torchpatch.weights import load_weights
 
-NUM_FEATURES = len(STAGES) + 1
+_DETAIL_SPACINGS = (1, 2, 4)
+NUM_FEATURES = len(_DETAIL_SPACINGS) + len(STAGES)
+_TYPICAL_CORRECTION = 0.05  # in sigmas
 
 
-class CascadeNet(Denoiser):
+class CascadeNet(Cascade):
     """`Cascade`, corrected by a convolutional network of about 100,000 weights. The most accurate denoiser here.
 
-    The network sees only differences divided by sigma: the estimate's fine detail, its residual, and each earlier
-    stage minus the last. Its output, times sigma, is added to the estimate, so units do not matter. It has no biases,
-    so a constant image stays constant. In an RGB image, a smaller network serves the two opponent channels.
+    The network sees only differences divided by sigma: the estimate's detail at three scales, its residual, and each
+    earlier stage minus the last. Its output, times sigma, is added to the estimate, so units do not matter. It has no
+    biases, so a constant image stays constant. In an RGB image, a smaller network serves the two opponent channels.
 
     Args:
-        pretrained: Whether to load the network's shipped weights. Otherwise it starts by correcting nothing.
-
-    Attributes:
-        cascade: The `Cascade` inside, which holds the tunable values.
+        pretrained: Whether to load the network's shipped weights. Otherwise it starts by correcting nothing. The
+            cascade's scalars, which are tunable as in `Cascade`, are always the shipped ones.
 
     Example:
         >>> import torch, torchpatch as tp
@@ -34,9 +34,8 @@ class CascadeNet(Denoiser):
     """
 
     def __init__(self, *, pretrained: bool = True) -> None:
-        super().__init__()
+        super().__init__(pretrained=True)
         self.pretrained = pretrained
-        self.cascade = Cascade()
         self.corrector = _Corrector()
         if pretrained:
             self.corrector.load_state_dict(load_weights("cascade_net"))
@@ -49,19 +48,19 @@ class CascadeNet(Denoiser):
     def _describe(self, seen: Observation, space: ColourSpace) -> tuple[Tensor, Tensor]:
         """Return the cascade's estimate, and the network's input, `(B, C, NUM_FEATURES, H, W)`."""
         noisy = space.encode(seen.image)
-        *earlier, estimate = self.cascade._run_stages(noisy, space.sigma, seen.relative_noise)
-        differences = [estimate - binomial_blur(estimate), noisy - estimate]
-        differences += [4 * (stage - estimate) for stage in earlier]  # the factor gives them all a like size
-        # The compression keeps a star, or an almost clean image, within the range that training saw.
-        return estimate, torch.stack([(difference / space.sigma).asinh() for difference in differences], 2)
+        *earlier, estimate = self._run_stages(noisy, space.sigma, seen.relative_noise)
 
-    @property
-    def _reach(self) -> int:
-        return self.cascade._reach
+        def compressed(difference: Tensor, gain: float) -> Tensor:
+            """Faint structure tells the most, and a star must stay within the range that training saw."""
+            return (difference * (gain / space.sigma)).asinh()
 
-    @property
-    def _period(self) -> int:
-        return self.cascade._period  # a multiple of 4, as the network's two halvings need
+        features, blurred = [], estimate
+        for spacing in _DETAIL_SPACINGS:
+            blurred = binomial_blur(blurred, spacing)
+            features.append(compressed(estimate - blurred, 8 / spacing))
+        features.append(3 * compressed(noisy - estimate, 1 / 3))
+        features += [compressed(stage - estimate, 4) / 2 for stage in earlier]
+        return estimate, torch.stack(features, 2)
 
 
 class _Corrector(nn.Module):
@@ -102,12 +101,12 @@ class _UNet(nn.Module):
         padded = padded[..., : height + -height % 4, : width + -width % 4]
         fine = self.encode(pixel_unshuffle(padded, 2).contiguous(memory_format=torch.channels_last))
         correction = pixel_shuffle(self.decode(fine + self.coarse(fine)), 2)
-        return correction[:, 0, :height, :width].unflatten(0, (images, channels))
+        return _TYPICAL_CORRECTION * correction[:, 0, :height, :width].unflatten(0, (images, channels))
 
 
 class _Residual(nn.Sequential):
     def __init__(self, width: int) -> None:
-        super().__init__(_Convolution(width, width, 3), nn.ReLU(inplace=True), _Convolution(width, width, 3))
+        super().__init__(_Convolution(width, width, 3), nn.SiLU(), _Convolution(width, width, 3))
 
     def forward(self, input: Tensor) -> Tensor:
         return input + super().forward(input)

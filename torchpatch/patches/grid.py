@@ -27,10 +27,10 @@ def covering_positions(count: int, stride: int, device: torch.device) -> Tensor:
     return torch.arange(0, count - 1 + stride, stride, device=device).clamp_max(count - 1)
 
 
-def binomial_blur(image: Tensor) -> Tensor:
-    """Blur with the 5×5 binomial kernel, which is close to a Gaussian of one pixel."""
-    blurred = mirror_pad(image, 2)
+def binomial_blur(image: Tensor, spacing: int = 1) -> Tensor:
+    """Blur with the 5×5 binomial kernel, its taps `spacing` apart. Its standard deviation is `spacing` pixels."""
+    blurred = mirror_pad(image, 2 * spacing)
     for axis in (-1, -2):
-        a, b, c, d, e = (blurred.narrow(axis, start, image.shape[axis]) for start in range(5))
+        a, b, c, d, e = (blurred.narrow(axis, tap * spacing, image.shape[axis]) for tap in range(5))
         blurred = (a + e).add(b + d, alpha=4).add(c, alpha=6)
     return blurred / 256
