@@ -1,0 +1,125 @@
+"""The primitives under CAWF and the cascade, against plain loops."""
+
+import itertools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+import torchpatch as tp
+from tests.cascade_reference import literal_group_wiener, literal_match
+from tests.images import add_noise, scene
+from torchpatch.denoisers.cawf_model import NOISE_RATIOS, Spatial
+from torchpatch.patches.cawf_fused import fused_sums
+from torchpatch.patches.group_wiener import group_wiener
+from torchpatch.patches.groups import aggregate, gather
+from torchpatch.patches.matching import match, reference_corners
+from torchpatch.patches.solves import decompose, positive_part, solve_kronecker
+
+
+def noisy_scene(height, width, channels=1, batch=1):
+    return add_noise(scene(height, width, channels, batch, torch.float64))
+
+
+@pytest.mark.parametrize(("side", "stride", "search_size", "count"), [(1, 2, 3, 4), (4, 3, 9, 10), (11, 7, 17, 64)])
+@pytest.mark.parametrize("levels", [None, 2], ids=["distinct", "tied"])
+def test_matching_equals_a_sorted_list(backend, side, stride, search_size, count, levels):
+    guide = noisy_scene(21, 26, channels=2, batch=2)
+    guide = guide if levels is None else (guide * levels).round()
+    corners = match(guide, reference_corners(guide, side, stride), side, search_size, count)
+    for found, image in zip(corners, guide.numpy(), strict=True):
+        groups = literal_match(image, side, stride, search_size, count)
+        assert found.tolist() == [[row * 26 + column for row, column in group] for group in groups]
+
+
+@given(
+    side=st.integers(1, 11), extra=st.integers(0, 5), count=st.integers(1, 64), kind=st.sampled_from(["auto", "torch"])
+)
+def test_gather_cuts_patches_and_aggregate_is_its_adjoint(side, extra, count, kind):
+    image = torch.randn(2, 2, side + extra, side + 3, dtype=torch.float64)
+    rows, columns = torch.randint(extra + 1, (2, 3, count)), torch.randint(4, (2, 3, count))
+    corners = (rows * (side + 3) + columns).int()
+    with tp.use_backend(kind):
+        patches = gather(image, corners, side)
+        others = torch.randn_like(patches)
+        assert_close((patches * others).sum(), (image * aggregate(others, corners, side, *image.shape[2:])).sum())
+    top, left = rows[1, 2, -1], columns[1, 2, -1]
+    assert torch.equal(patches[1, :, 2, -1], image[1, :, top : top + side, left : left + side].flatten(1))
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 10, 64])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 2e-4), (torch.float64, 1e-10)])
+def test_the_eigen_kernel_equals_lapack(size, dtype, tolerance):
+    random = torch.randn(9, size, size, dtype=dtype)
+    special = torch.stack([torch.eye(size), torch.ones(size, size), torch.zeros(size, size)]).to(dtype)
+    matrices = torch.cat([random + random.mT, special])
+    _, values, vectors = decompose(matrices)
+    assert_close(values.sort().values, torch.linalg.eigvalsh(matrices), rtol=0, atol=tolerance)
+    assert_close(vectors * values[:, None] @ vectors.mT, matrices, rtol=0, atol=tolerance)
+    assert_close(vectors @ vectors.mT, special[0].expand_as(matrices), rtol=0, atol=tolerance)
+
+
+def test_the_kronecker_solve_has_gradients_where_eigenvalues_repeat(backend):
+    def solve(left, right, ridge, target):
+        return solve_kronecker(positive_part(left + left.mT), decompose(right @ right.mT), ridge, target)
+
+    left, right = torch.diag(torch.tensor([1.0, 1.0, -0.5])).double(), torch.eye(2).double()
+    inputs = left, right, torch.tensor(0.3).double(), torch.randn(3, 2).double()
+    system = torch.kron((2 * left).clamp_min(0), right) + inputs[2] * torch.eye(6).double()
+    assert_close(solve(*inputs).flatten(), torch.linalg.solve(system, inputs[3].flatten()))
+    assert torch.autograd.gradcheck(solve, [value.requires_grad_() for value in inputs])
+
+
+@pytest.mark.parametrize(("side", "count"), [(2, 1), (3, 13), (11, 64)])
+def test_the_group_wiener_filter_equals_its_formula(backend, side, count):
+    image, pilot = noisy_scene(20, 22), scene(20, 22, dtype=torch.float64)
+    corners = match(image, reference_corners(image, side, side), side, 17, count)
+    ridges, gains = (torch.full((1, corners.shape[1], 1), value, dtype=torch.float64) for value in (0.2, 1.1))
+    groups = [[divmod(corner, 22) for corner in group] for group in corners[0].tolist()]
+    expected = literal_group_wiener(image[0, 0].numpy(), pilot[0, 0].numpy(), groups, side, 0.2, 1.1)
+    assert_close(group_wiener(image, pilot, corners, side, ridges, gains)[0, 0].numpy(), expected)
+
+
+def test_opcheck():
+    image, pilot = (noisy_scene(8, 9, channels=2).requires_grad_() for _ in range(2))
+    references = reference_corners(image, 3, 3)
+    corners = match(image, references, 3, 5, 4)
+    ridges, gains, settings = (torch.rand(1, 9, count).double().requires_grad_() for count in (2, 2, 3))
+    within, cross, _ = Spatial.of(torch.tensor(0.7).double(), None, 3)
+    wiener = image, pilot, ridges, gains, corners, torch.ones(9).double(), 3
+    cawf = image, settings, within, cross, corners, 4, NOISE_RATIOS
+
+    def detached(arguments):
+        return [value.detach() if isinstance(value, torch.Tensor) else value for value in arguments]
+
+    for name, arguments in {
+        "match": (image.detach(), references, 3, 2, 4),
+        "gather": (image, corners, 3),
+        "aggregate": (gather(image, corners, 3).detach().requires_grad_(), corners, 3, 8, 9),
+        "eigh": (within,),
+        "group_wiener": wiener,
+        "group_wiener_backward": detached([*wiener, image, pilot]),
+        "cawf_backward": detached([*cawf, image]),
+    }.items():
+        torch.library.opcheck(getattr(torch.ops.torchpatch, name), tuple(arguments))
+    torch.library.opcheck(fused_sums, cawf)
+
+
+def test_kernels_run_where_no_cache_can_be_written(tmp_path):
+    """A file where each cache folder should be stops root too, which a read-only folder would not."""
+    for name in ("__pycache__", "home"):
+        (tmp_path / name).touch()
+    (tmp_path / "main.py").write_text(
+        "from torchpatch.kernels.runtime import kernel\nprint(kernel(lambda x: x + 1)(2))"
+    )
+    places = dict(zip(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), itertools.repeat(str(tmp_path / "home"))))
+    environment = os.environ | places | {"PYTHONPATH": str(Path(tp.__file__).parents[1])}
+    result = subprocess.run([sys.executable, tmp_path / "main.py"], env=environment, capture_output=True, check=True)
+    assert result.stdout.split() == [b"3"]
+    assert not list(tmp_path.rglob("*.nbi"))
