@@ -61,7 +61,7 @@ class _Adaptation:
     def count_sizes(self, regions: Regions, seen: Observation, part: tuple[slice, ...] = ()) -> Tensor:
         """Return the histogram of region sizes, `(B, T + 1)`, over the noisy pixels whose distances are finite."""
         counted = regions.up_to.isfinite() & ~seen.noiseless.all(1, keepdim=True)
-        sizes, counted = (plane[..., *part].flatten(1).long() for plane in (regions.size + 1, counted))
+        sizes, counted = (plane[:, :, *part].flatten(1).long() for plane in (regions.size + 1, counted))
         return sizes.new_zeros(len(sizes), self.search_size**2 + 1).scatter_add(1, sizes, counted)
 
     def run(self, seen: Observation, bandwidth: Tensor, box_up_to: int | Tensor | None = None) -> tuple[Tensor, ...]:
@@ -209,7 +209,7 @@ class AdaptiveNLM(Denoiser):
             tile = [slice(max(start - reach, 0), start + _SURVEY_SIDE + reach) for start in corner]
             inside = tuple(slice(min(start, reach), min(start, reach) + _SURVEY_SIDE) for start in corner)
             of_level = [span if side > 1 else slice(None) for span, side in zip(tile, level.shape[2:], strict=True)]
-            seen = Observation.of(batch[..., *tile], level[..., *of_level], options["spread"])
+            seen = Observation.of(batch[:, :, *tile], level[:, :, *of_level], options["spread"])
             regions = adaptation.regions(*adaptation.weighting.guide_and_expected(seen))
             histogram = histogram + adaptation.count_sizes(regions, seen, inside)
         return {**options, "box_up_to": _two_means_threshold(histogram)}

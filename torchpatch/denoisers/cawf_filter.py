@@ -87,8 +87,8 @@ class Filter:
                 )
 
             total, counts = sum_over_chunks(sum_chunk, corners.shape[1], self._elements_per_group(image), image)
-        inside = (..., *(slice(self.margin, length - self.margin) for length in image.shape[-2:]))
-        return total[inside] / spread_over_patches(counts, [1.0] * block_side)[inside]
+        down, across = (slice(self.margin, length - self.margin) for length in image.shape[-2:])
+        return total[..., down, across] / spread_over_patches(counts, [1.0] * block_side)[..., down, across]
 
     def weights(self, matched: Matched, spatial: Spatial) -> Tensor:
         """The weights on each group's pixels, `(B, C, N, M, K)`."""

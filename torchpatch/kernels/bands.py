@@ -17,7 +17,7 @@ _LEAST_GROUPS_PER_TASK = 512
 
 
 def run_on_bands(
-    work: Callable[..., None],
+    work: Callable[..., Any],
     corners: np.ndarray,
     side: int,
     reads: Sequence[np.ndarray],

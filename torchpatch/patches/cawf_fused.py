@@ -50,7 +50,7 @@ def _backward(
     arrays = ([as_array(part) for part in parts] for parts in ((image, d_total), (d_image,), (settings, d_settings)))
     shared = _shared_arguments(within, cross, rows, ratios)
     shares = bands.run_on_bands(cawf.backward, as_array(corners), math.isqrt(len(within)), *arrays, *shared)
-    d_within, d_cross = (torch.from_numpy(sum(parts).sum(-1)) for parts in zip(*shares, strict=True))
+    d_within, d_cross = (torch.from_numpy(np.sum(parts, (0, -1))) for parts in zip(*shares, strict=True))
     basis = torch.from_numpy(shared[0][1])
     return [d_image, d_settings, basis @ d_within @ basis.T, basis @ d_cross]
 

@@ -87,7 +87,7 @@ class Average:
             with np.errstate(all="ignore"):
                 for tile in self._tiles(strip):
                     canvas = self._canvas(tile)
-                    upstream = (canvas.cut(array) for array in (gradient, average, summary))
+                    upstream = canvas.cut(gradient), canvas.cut(average), canvas.cut(summary)
                     *by_images, by_tile_terms = self._differentiate(
                         passes, canvas, *upstream, wants_values, wants_guide
                     )
