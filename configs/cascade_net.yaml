@@ -1,4 +1,4 @@
-# Rebuilds torchpatch/weights/cascade_net.pt, with --data.clean_dir DATA/train400. See docs/cascade.md.
+# The first step to torchpatch/weights/cascade_net.pt: white noise. See docs/cascade.md.
 model:
   class_path: train.cascade_net.CorrectorModule
   init_args:

@@ -12,6 +12,7 @@ from torchvision.transforms.v2.functional import gaussian_blur, pil_to_tensor
 
 import torchpatch as tp
 from tests.images import add_noise, psnr, scene
+from torchpatch.denoisers.blind import WhiteProblem
 
 
 def box(noisy, sigma):
@@ -82,10 +83,10 @@ class TestNoiseModel:
 
 class TestQuality:
     def test_the_denoiser_sees_white_noise_of_the_stated_level(self):
-        clean, blind = ramp(channels=3), tp.Blind(box)
+        clean = ramp(channels=3)
         model = tp.NoiseModel.estimate(camera_noise(clean))
-        (first, sigma), (second, _) = (blind._whitened(camera_noise(clean), model) for _ in range(2))
-        noise = (first - second) / 2**0.5 / sigma
+        first, second = (WhiteProblem.of(camera_noise(clean), model) for _ in range(2))
+        noise = (first.image - second.image) / 2**0.5 / first.deviation
         for part in (noise[..., 10:60], noise[..., -50:]):
             assert 0.8 < part.std() < 1.25
         assert (

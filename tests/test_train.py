@@ -89,6 +89,12 @@ def test_a_run_that_dies_resumes_to_the_same_weights_and_no_run_overwrites_anoth
     assert checkpoint(1).exists()
 
 
+def test_with_no_logger_a_second_run_is_refused():
+    fit("--trainer.logger=false")
+    with pytest.raises(SystemExit, match="change default_root_dir"):
+        fit("--trainer.logger=false")
+
+
 @pytest.mark.parametrize(("encoding", "newline"), [("utf-8-sig", "\r\n"), ("utf-16", "\r\n")])
 def test_a_config_saved_on_windows(encoding, newline):
     Path("config.yaml").write_text(CONFIG.split("\n", 1)[1], encoding=encoding, newline=newline)

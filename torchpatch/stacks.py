@@ -1,6 +1,7 @@
 """Denoise the pages of a stack: one noise model and one denoiser for all of them, then tile by tile."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -112,7 +113,11 @@ def _make_plan(pages: Sequence[NoisyPage], settings: Settings, missing: int, *, 
     if settings.tune:
         before = _tunable_values(core)
         level = None if sigma is None else settings.strength * sigma.to(settings.device)
-        tp.tune(denoiser, batch.to(settings.device), level, progress=False)
+        if isinstance(core, tp.Cascade):
+            warnings.warn(f"{settings.method} is already trained, and tuning it often makes it worse", stacklevel=5)
+        # The whiteness loss asks that all of the noise go, which a Wiener filter rightly does not do.
+        loss: Any = "sure" if isinstance(core, tp.CAWF | tp.Cascade) else "whiteness"
+        tp.tune(denoiser, batch.to(settings.device), level, loss, progress=False)
         tuned = {name: value for name, value in _tunable_values(core).items() if value != before[name]}
     return _Plan(Account(settings.method, noise, missing, tuned), denoiser, model, white_level)
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchpatch.checks import Sigma, as_batch, check_choice, check_size, full_precision
 from torchpatch.denoisers.base import Denoiser
-from torchpatch.denoisers.blind import Blind
+from torchpatch.denoisers.blind import Blind, WhiteProblem
 from torchpatch.denoisers.cawf import CAWF
 from torchpatch.losses import SURELoss, WhitenessLoss, excess_energy, stein_errors
 from torchpatch.noise.level import resolve_sigma
@@ -104,11 +104,12 @@ def _valid_pixels(batch: Tensor, mask: Tensor | None) -> Tensor:
 def _objective(denoiser: Any, batch: Tensor, sigma: Sigma, valid: Tensor, loss: str) -> Callable[[], Tensor] | None:
     """Return the loss on a sample of the batch as a function of the denoiser's state, or `None` if it has no noise."""
     holed = batch if valid.all() else torch.where(valid, batch, torch.nan)
-    image = holed
+    image, told = holed, None
     if isinstance(denoiser, Blind):
         if sigma is not None:
             raise ValueError("sigma must be None for Blind, which estimates the noise itself")
-        (image, sigma), denoiser = denoiser._whitened(holed), denoiser.denoiser
+        problem, denoiser = WhiteProblem.of(holed, None), denoiser.denoiser
+        image, sigma, told = problem.image, problem.deviation, problem.sigma_for(denoiser)
     level = resolve_sigma(sigma, image).detach()
     crops = Crops.choose(
         holed, level, pixels=_PIXELS, margin=min(getattr(denoiser, "_reach", _MOST_MARGIN), _MOST_MARGIN)
@@ -126,7 +127,7 @@ def _objective(denoiser: Any, batch: Tensor, sigma: Sigma, valid: Tensor, loss: 
         options["mask"] = known
 
     def denoise(images: Tensor) -> Tensor:
-        return blur_again(denoiser, denoiser(images, level, **options))
+        return blur_again(denoiser, denoiser(images, level if told is None else told[crops.images], **options))
 
     counted_level = crops.inside(level.expand_as(noisy)) * counted
     if loss == "whiteness":

@@ -116,3 +116,7 @@ def main(arguments: list[str] | None = None) -> None:
             TrainingCLI(arguments)
         except (OSError, ValueError) as error:
             sys.exit(f"error: {_first_cause(str(error))}")
+        except RuntimeError as error:
+            if not str(error).startswith("SaveConfigCallback"):
+                raise
+            sys.exit("error: with no logger, runs share one folder, and it holds a run: change default_root_dir")

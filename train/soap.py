@@ -27,20 +27,20 @@ class SOAP(torch.optim.Optimizer):
 
 def _direction(gradient: Tensor, state: dict[str, Any]) -> Tensor:
     if not state:
-        state |= {"step": 0, "mean": torch.zeros_like(gradient), "power": torch.zeros_like(gradient)}
+        state |= {"step": 0, "exp_avg": torch.zeros_like(gradient), "exp_avg_sq": torch.zeros_like(gradient)}
         state["covariances"] = [gradient.new_zeros(size, size) for size in gradient.shape]
         state["bases"] = [torch.eye(size).to(gradient) for size in gradient.shape]
     step = state["step"] = state["step"] + 1
     left, right = state["bases"]
-    state["mean"].lerp_(gradient, 1 - _MOMENTUM)
-    state["power"].lerp_((left.T @ gradient @ right).square(), 1 - _AVERAGING)
-    scale = (state["power"] / (1 - _AVERAGING**step)).sqrt_().add_(1e-12).mul_(1 - _MOMENTUM**step)
-    direction = left @ (left.T @ state["mean"] @ right / scale) @ right.T
+    state["exp_avg"].lerp_(gradient, 1 - _MOMENTUM)
+    state["exp_avg_sq"].lerp_((left.T @ gradient @ right).square(), 1 - _AVERAGING)
+    scale = (state["exp_avg_sq"] / (1 - _AVERAGING**step)).sqrt_().add_(1e-12).mul_(1 - _MOMENTUM**step)
+    direction = left @ (left.T @ state["exp_avg"] @ right / scale) @ right.T
     for axis, rows in enumerate((gradient, gradient.T)):
         covariance = state["covariances"][axis].addmm_(rows, rows.T, beta=_AVERAGING, alpha=1 - _AVERAGING)
         if step % _REFRESH_EVERY == 10:
             basis = torch.linalg.eigh(covariance.double()).eigenvectors.to(covariance)
             overlap = (basis.T @ state["bases"][axis]).square()  # carries the powers over to the new basis
-            state["power"] = overlap @ state["power"] if axis == 0 else state["power"] @ overlap.T
+            state["exp_avg_sq"] = overlap @ state["exp_avg_sq"] if axis == 0 else state["exp_avg_sq"] @ overlap.T
             state["bases"][axis] = basis
     return direction

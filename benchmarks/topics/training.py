@@ -1,6 +1,7 @@
 """What the configs learn on train400, measured on Set12 at sigma 25."""
 
 import logging
+import tempfile
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -22,14 +23,15 @@ _SEEDS = (0, 1, 2)
 _QUIET = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
 
 
-def train(config: str, data: Path, seed: int = 0, *overrides: str) -> Any:
-    """Run a config on train400, writing nothing, and return its model."""
+def train(config: str, data: Path, seed: int = 0) -> Any:
+    """Run a config on train400, keeping no files, and return its model."""
     arguments = ["fit", f"--config={_CONFIGS / config}.yaml", f"--data.clean_dir={data / 'train400'}"]
     arguments += [f"--seed_everything={seed}", f"--data.seed={seed}", "--trainer.limit_val_batches=0"]
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     logging.getLogger("lightning.fabric").setLevel(logging.ERROR)
-    with warnings.catch_warnings(action="ignore"):
-        run = TrainingCLI([*arguments, *(f"--trainer.{name}=false" for name in _QUIET), *overrides])
+    with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as folder:
+        arguments.append(f"--trainer.default_root_dir={folder}")
+        run = TrainingCLI([*arguments, *(f"--trainer.{name}=false" for name in _QUIET)])
     return run.model.model.cpu().eval()
 
 

@@ -75,13 +75,6 @@ class Blind(nn.Module):
     def extra_repr(self) -> str:
         return f"strength={self.strength}"
 
-    def _whitened(self, noisy: Tensor, model: NoiseModel | None = None) -> tuple[Tensor, Tensor]:
-        """The batch that the denoiser is given, and the standard deviation of its noise, `(B,)`."""
-        batch = as_batch(noisy)
-        with full_precision(batch):
-            problem = WhiteProblem.of(batch, model)
-        return problem.image, problem.sigma * problem.whitening.deviation
-
     @property
     def _reach(self) -> int:
         return getattr(self.denoiser, "_reach", 0) + 2 * whitening.REACH
@@ -97,7 +90,9 @@ class Blind(nn.Module):
         model = NoiseModel.estimate(batch) if model is None else model
         if not isinstance(self.denoiser, Denoiser):
             return {"model": model}
-        return {"model": model, "spread": centre_and_spread(self._whitened(_patchwork(batch.detach()), model)[0])[1]}
+        with full_precision(batch):
+            whitened = WhiteProblem.of(_patchwork(batch.detach()), model).image
+        return {"model": model, "spread": centre_and_spread(whitened)[1]}
 
 
 def _patchwork(batch: Tensor) -> Tensor:
@@ -140,10 +135,15 @@ class WhiteProblem:
         image = centre + sigma * turn(rotation, to_white.apply(stable))
         return cls(image, sigma.flatten(), batch, known, stable, model, to_white, rotation)
 
+    @property
+    def deviation(self) -> Tensor:
+        """The standard deviation of the noise in `image`, `(B,)`. `sigma` is its level where it has any."""
+        return self.sigma * self.whitening.deviation
+
     def sigma_for(self, denoiser: object) -> Tensor:
         """The level that serves a denoiser best, `(B,)`. It is `sigma` itself if the noise was white and even."""
         if isinstance(denoiser, NLM | AdaptiveNLM):  # they compare whole patches with the noise's total variance
-            return self.sigma * self.whitening.deviation
+            return self.deviation
         ripple = self.model.spectrum.log().flatten(1).std(1)
         curves = self.model._curve.sigmas
         rise = (curves.amax(2) / curves.amin(2)).log().amax(1)
