@@ -12,4 +12,5 @@ data:
   steps_per_epoch: 250
 trainer:
   max_steps: 1000
+  gradient_clip_val: 0.01
   default_root_dir: runs/cnn

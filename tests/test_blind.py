@@ -115,6 +115,20 @@ class TestQuality:
         assert torch.equal(tp.Blind(box)(image), image)
         assert str(tp.NoiseModel.estimate(image)) == "no noise found"
 
+    def test_dense_hatching_is_left_alone_until_it_is_noisy(self):
+        page = Image.new("L", (256, 256), 255)
+        for index, line in enumerate(torch.randint(256, (40, 4)).tolist()):
+            for shift in range(0, 40 if index % 8 == 0 else 1, 3):
+                ImageDraw.Draw(page).line([line[0] + shift, line[1], line[2] + shift, line[3]], 0)
+        image = pil_to_tensor(page).float()
+        assert str(tp.NoiseModel.estimate(image)) == "no noise found"
+        assert tp.NoiseModel.estimate(add_noise(0.9 * image, 15).clamp(0, 255)).sigmas.mean() > 10
+
+    def test_sparse_photons_and_a_small_scan_are_not_taken_for_drawings(self):
+        scan = torch.nn.functional.pad(add_noise(torch.ones(1, 1, 32, 32)), [32] * 4)
+        for image in (scan, torch.poisson(0.02 + 2 * ramp() ** 8)):
+            assert tp.NoiseModel.estimate(image).sigmas.all()
+
     def test_strength_scales_sigma(self):
         seen, noisy = [], photon_noise(ramp(64))
         for strength in (1, 2):

@@ -219,7 +219,7 @@ def transpose(_: Any, rows: Any) -> Any:
 
 @intrinsic
 def opaque(_: Any, counter: Any) -> Any:
-    """The same integer, hidden from LLVM, which then cannot unroll a loop that already needs every register."""
+    """The same integer, hidden from LLVM, which would otherwise unroll a loop or hoist pointers, and spill."""
 
     def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         return builder.asm(ir.FunctionType(values[0].type, [values[0].type]), "", "=r,0", values, side_effect=False)

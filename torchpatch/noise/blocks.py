@@ -56,6 +56,22 @@ def usable(pixels: Tensor) -> Tensor:
     return finite & holds_noise(pixels).any(0) & (clipped <= _MOST_CLIPPED_SHARE * BLOCK_SIZE**2)
 
 
+def is_ink_on_paper(pixels: Tensor) -> bool:
+    """Whether `(C, N, 16, 16)` show strokes on a blank page. The few blocks that `usable` keeps are then hatching."""
+    plane = pixels.sum(0)
+    plane = plane[plane.sum((1, 2)).isfinite() & (plane != plane[:, :1, :1]).flatten(1).any(1)]
+    if not len(plane):
+        return False
+    depth = (plane - plane.flatten()[::13].mode().values).abs()
+    paper = depth == 0
+    blank = paper.unfold(1, 3, 1).all(-1).unfold(2, 3, 1).all(-1)
+    return bool(
+        blank.float().mean((1, 2)).median() > 0.1  # noise leaves no blank squares
+        and paper.flatten(1).any(1).float().mean() > 0.95  # a small object on a mask has blocks with no paper
+        and depth[~paper].median() > 0.4 * depth.max()  # sparse photons are mostly faint
+    )
+
+
 def to_unit_range(pixels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return float32 blocks that span about 0 to 1, with the origin and the unit that undo it."""
     origin = pixels.amin((0, 2, 3)).quantile(0.01)

@@ -70,7 +70,7 @@ def _fit_group(pixels: Tensor, area: float) -> tuple[Tensor, Tensor, Tensor]:
     channels = len(pixels)
     noiseless = _constant(*torch.zeros(2, channels, dtype=torch.float64))
     chosen = sampling.usable(pixels)
-    if not chosen.any():
+    if not chosen.any() or sampling.is_ink_on_paper(pixels):
         return noiseless
     pixels, origin, unit = sampling.to_unit_range(pixels[:, chosen])
     blocks = sampling.Blocks(pixels, area, chosen.float().mean().item())

@@ -63,16 +63,6 @@ def larger(a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def opaque(_: Any, index: Any) -> Any:
-    """Return `index`, hidden from the optimiser, which would otherwise keep a pointer to every row and spill them."""
-
-    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        return builder.asm(ir.FunctionType(values[0].type, [values[0].type]), "", "=r,0", values, False)
-
-    return types.intp(types.intp), emit
-
-
-@intrinsic
 def slide(_: Any, before: Any, lanes: Any) -> Any:
     """Move `lanes` one place on, and fill the first with the last of `before`."""
     order = ir.Constant(ir.VectorType(ir.IntType(32), LANES), list(range(LANES - 1, 2 * LANES - 1)))

@@ -11,8 +11,8 @@ from typing import Any
 
 from numpy import ndarray
 
-from torchpatch.kernels.lanes import store
-from torchpatch.kernels.nlm.elementary import by_pointer, inlined, load, opaque, slide, splat
+from torchpatch.kernels.lanes import opaque, store
+from torchpatch.kernels.nlm.elementary import by_pointer, inlined, load, slide, splat
 from torchpatch.kernels.nlm.layout import BLOCK, LANES, Layout
 from torchpatch.kernels.nlm.weights import Walk, gather, paired_columns, reverse
 
