@@ -29,12 +29,14 @@ class _Parser(LightningArgumentParser):
         is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         try:
             text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
-            yaml.safe_load(text)
+            content_is_empty = yaml.safe_load(text) is None
         except UnicodeDecodeError as error:
             line = content[: error.start].count(b"\n") + 1
             self.error(f"{path}, line {line}: is not UTF-8 text. Save the file as UTF-8")
         except yaml.YAMLError as error:
             self.error(f"{path} is not valid YAML: {_describe_syntax(error)}")
+        if content_is_empty:
+            self.error(f"{path} holds no settings")
         with chdir(file.parent):  # a config may name others beside it
             return self.parse_string(text, file.name, **options)
 
