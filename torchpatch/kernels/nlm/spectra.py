@@ -89,10 +89,28 @@ def _measure(
                 store(distances, slot + 2 * stride, c)
 
 
+@inlined
+def _load_complex(array: ndarray, at: int, stride: int) -> Any:
+    return load(array, at), load(array, at + stride)
+
+
+@inlined
+def _add_complex(array: ndarray, at: int, stride: int, value: Any) -> None:
+    store(array, at, load(array, at) + value[0])
+    store(array, at + stride, load(array, at + stride) + value[1])
+
+
+@inlined
+def _add_share(total: Any, own: Any, other: Any, slope: Any) -> Any:
+    real, imaginary = own[0] - other[0], own[1] - other[1]
+    factor = slope * (real * real + imaginary * imaginary)
+    return total[0] + factor * real, total[1] + factor * imaginary
+
+
 def _spread(
     spectra: ndarray,
     slopes: ndarray,
-    lines: ndarray,
+    _lines: ndarray,
     gradient: ndarray,
     layout: Layout,
     top: int,
@@ -101,38 +119,23 @@ def _spread(
 ) -> None:
     """The adjoint of `_measure`, over 4. Each end of a pair gathers its own share, which is quicker than scattering."""
     stride, radius = layout.stride, layout.search_radius
-    side, to_other = 2 * radius + 1, down * spectra.shape[1] - radius
+    side, below = 2 * radius + 1, down * spectra.shape[1]
     for row in range(max(-top - down, 0), min(layout.height - top, BLOCK)):
-        own, skip = _row(spectra, layout, top + row), row * side * stride
+        own = _row(spectra, layout, top + row)
         for line in range(own, own + spectra.shape[1], 2 * stride):
             for x in range(layout.start, layout.stop, LANES):
-                at, slot = line + x, layout.margin + first * stride + x
-                own_real, own_imaginary = load(spectra, at), load(spectra, at + stride)
-                by_real, by_imaginary = load(gradient, at), load(gradient, at + stride)
-                for other in range(at + to_other + first, at + to_other + side):
-                    real, imaginary = own_real - load(spectra, other), own_imaginary - load(spectra, other + stride)
-                    factor = load(slopes, skip + slot) * (real * real + imaginary * imaginary)
-                    by_real, by_imaginary = by_real + factor * real, by_imaginary + factor * imaginary
-                    store(lines, slot, factor)
+                at = line + x
+                upper, lower = _load_complex(spectra, at, stride), _load_complex(spectra, at + below, stride)
+                by_upper = by_lower = splat(0, spectra), splat(0, spectra)
+                slot = layout.margin + (row * side + first) * stride + x
+                for shift in range(first - radius, radius + 1):
+                    ahead = _load_complex(spectra, at + below + shift, stride)
+                    by_upper = _add_share(by_upper, upper, ahead, load(slopes, slot))
+                    behind = _load_complex(spectra, at - shift, stride)
+                    by_lower = _add_share(by_lower, lower, behind, load(slopes, slot - shift))
                     slot += stride
-                store(gradient, at, by_real)
-                store(gradient, at + stride, by_imaginary)
-            for x in range(layout.start, layout.stop, LANES):
-                at, slot = line + to_other + radius + x, layout.margin + first * (stride - 1) + radius + x
-                total = real = imaginary = splat(0, spectra)
-                for other in range(line + x + radius - first, line + x + radius - side, -1):
-                    factor = load(lines, slot)
-                    real, imaginary = (
-                        real + factor * load(spectra, other),
-                        imaginary + factor * load(spectra, other + stride),
-                    )
-                    total, slot = total + factor, slot + stride - 1
-                store(gradient, at, load(gradient, at) + (total * load(spectra, at) - real))
-                store(
-                    gradient,
-                    at + stride,
-                    load(gradient, at + stride) + (total * load(spectra, at + stride) - imaginary),
-                )
+                _add_complex(gradient, at, stride, by_upper)
+                _add_complex(gradient, at + below, stride, by_lower)
 
 
 @cache
