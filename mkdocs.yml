@@ -1,0 +1,46 @@
+site_name: torchpatch
+site_description: Fast, differentiable patch-based image denoisers for PyTorch
+strict: true
+validation:
+  anchors: warn
+  omitted_files: warn
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            merge_init_into_class: true
+            separate_signature: true
+            members_order: source
+            docstring_options: {warn_missing_types: false}
+nav:
+  - Choosing a method: index.md
+  - Using it:
+      - The command line and denoise: command-line.md
+      - Files: files.md
+      - Real noise: real-noise.md
+      - Denoisers as layers: layers.md
+      - Losses and tuning: losses.md
+      - Training: training.md
+  - Methods:
+      - WDM and the W-score: whiteness.md
+      - Non-local means: nlm.md
+      - CAWF and AWF: cawf.md
+      - RCR: rcr.md
+      - The cascades: cascade.md
+  - Reference:
+      - Figures: figures.md
+      - API: api.md
+      - Development: development.md
