@@ -22,7 +22,7 @@ def test_tiles_cover_once_start_on_the_grid_and_reproduce_a_local_filter(height,
     tiles = plan_tiles(height, width, size=size + 3, reach=reach, period=period)
     for tile in tiles:
         assert tile.rows.read.start % period == tile.columns.read.start % period == 0
-        assert tile.area <= (size + 2 + period) ** 2
+        assert tile.area <= (size + 1 + 2 * period) ** 2
         tile.write(result, local_sum(tile.read(image)))
     assert sum(tile.area for tile in tiles) == height * width
     assert torch.equal(result, local_sum(image))

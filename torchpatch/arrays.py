@@ -57,7 +57,7 @@ def denoise(
         mask: True where a pixel is valid: `(H, W)`, or the image's shape. The others are filled in.
         tune: Whether to fit the method's settings to this image first, with `tune`.
         device: Where to compute, one tile at a time. By default, where the image is.
-        tile_size: The longest side of a tile, without its margin. Lower it to save memory.
+        tile_size: The side of a tile, roughly, without its margin. Lower it to save memory.
         progress: Whether long work shows a progress bar on a terminal.
 
     Returns:

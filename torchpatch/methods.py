@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
     from torchpatch.denoisers.base import Denoiser
 
-TILE_SIZE = 1024
+TILE_SIZE = 600  # with the best method, a 24-megapixel photograph then needs well under 2 GiB
 _BEST = "cascade-net"
 _WIENER = ("awf", "cawf")
 _PLAIN: dict[str, Callable[[], "Denoiser"]] = {

@@ -40,7 +40,7 @@ class Tile:
 
 
 def plan_tiles(height: int, width: int, *, size: int, reach: int, period: int = 1) -> list[Tile]:
-    """Cover an image with nearly equal tiles whose kept parts are at most `size` a side, rounded up to `period`.
+    """Cover an image with nearly equal tiles whose kept parts exceed `size` a side by less than twice `period`.
 
     Every kept pixel sees `reach` pixels around it, and every tile starts on the whole image's grid of patches. So
     each tile's result is the whole image's, and there is no seam to blend.
@@ -51,10 +51,11 @@ def plan_tiles(height: int, width: int, *, size: int, reach: int, period: int = 
 
 def _spans(length: int, size: int, reach: int, period: int) -> list[Span]:
     step = _round_up(math.ceil(length / math.ceil(length / size)), period)
-    margin = _round_up(reach, period)
+    # It is what a tile reads that must start on the grid, so the cuts are shifted and the margin need not be rounded.
+    cuts = [0, *range(step + reach % period, length, step), length]
     return [
-        Span(slice(start, min(start + step, length)), slice(max(start - margin, 0), min(start + step + margin, length)))
-        for start in range(0, length, step)
+        Span(slice(start, stop), slice(max(start - reach, 0), min(stop + reach, length)))
+        for start, stop in itertools.pairwise(cuts)
     ]
 
 

@@ -77,7 +77,8 @@ class Blind(nn.Module):
 
     @property
     def _reach(self) -> int:
-        return getattr(self.denoiser, "_reach", 0) + 2 * whitening.REACH
+        # Whitening and its inverse share one margin, since only their faint tails reach past half of it.
+        return getattr(self.denoiser, "_reach", 0) + whitening.REACH
 
     @property
     def _period(self) -> int:
