@@ -27,7 +27,8 @@ def _draw(psnrs: dict[str, float], times: dict[str, float]) -> Figure:
             [times[name] for name in names], [psnrs[name] for name in names], 45, colour, marker=marker, label=label
         )
     for name in psnrs:
-        ax.annotate(name, (times[name], psnrs[name]), (7, -3), textcoords="offset points")
+        offset = (-24, 8) if name == "NLM, WDM" else (7, -3)  # it lies beside AdaptiveNLM
+        ax.annotate(name, (times[name], psnrs[name]), offset, textcoords="offset points")
     ax.set_xlim(right=2.2 * max(times.values()))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.grid(alpha=0.3)
