@@ -42,7 +42,7 @@ def imported_parts(path):
             yield part if part in DEPTHS else getattr(tp, part).__module__.split(".")[1]
 
 
-@pytest.mark.parametrize("part", DEPTHS)
+@pytest.mark.parametrize("part", sorted(DEPTHS))
 def test_imports_point_down(part):
     files = [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]
     imported = {other for file in files for other in imported_parts(file)} - {part}
