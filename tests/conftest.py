@@ -26,8 +26,3 @@ def device(request):
 def backend(request):
     with tp.use_backend(request.param):
         yield request.param
-
-
-@pytest.fixture(autouse=True)
-def _seeded():
-    torch.manual_seed(0)

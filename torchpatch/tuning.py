@@ -59,7 +59,7 @@ def tune(
     Example:
         >>> import torch, torchpatch as tp
         >>> noisy = (torch.arange(64) > 30) + 0.1 * torch.randn(1, 1, 64, 64)
-        >>> history = tp.tune(tp.NLM(bandwidth=0.01, subtract_noise=False), noisy, 0.1)
+        >>> history = tp.tune(tp.NLM(bandwidth=20.0), noisy, 0.1)
         >>> min(history) < history[0]
         True
     """
