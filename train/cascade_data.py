@@ -16,6 +16,7 @@ from torchpatch.lightning import DenoisingData
 from torchpatch.patches.grid import binomial_blur
 
 _SHOTS = 13  # one is the input, and the mean of the others is the target
+_FAINTEST_SIGMA, _MOST_GRAIN = 2 / 255, 3 / 255
 
 
 class GreyAndColourData(DenoisingData):
@@ -47,7 +48,16 @@ def enlarged(batch: dict[str, Any], most_zoom: float = 2) -> dict[str, Any]:
     return _with_clean(batch, v2.functional.resize(source, [side, side], v2.InterpolationMode.BICUBIC))
 
 
-def through_a_sensor(batch: dict[str, Any]) -> dict[str, Any]:
+def with_faint_noise(batch: dict[str, Any]) -> dict[str, Any]:
+    """Weaken the noise, and give the clean images some grain, which compression took out of the standard crops."""
+    clean = batch["clean"]
+    grain = torch.randn_like(clean).lerp(torch.randn_like(clean[:, :1]), torch.rand(()).sqrt())
+    grain = grain.lerp(binomial_blur(grain), 0.9 * torch.rand(()))
+    fainter = batch | {"sigma": _FAINTEST_SIGMA + batch["sigma"] / 6}
+    return _with_clean(fainter, clean + _MOST_GRAIN * torch.rand(()) * grain / grain.std())
+
+
+def through_a_sensor(batch: dict[str, Any], camera_share: float) -> dict[str, Any]:
     """One image as `Blind` hands it to its denoiser, after a simulated camera or microscope has taken it.
 
     `log_gain` is the filter that undoes the whitening. If `Blind` finds no noise, the batch comes back as it is.
@@ -55,7 +65,7 @@ def through_a_sensor(batch: dict[str, Any]) -> dict[str, Any]:
     from train import sensors  # only this recipe needs OpenCV
 
     rng = np.random.default_rng(int(torch.randint(2**31, ())))
-    is_camera = rng.random() < 0.7
+    is_camera = rng.random() < camera_share
     scene = enlarged(in_colour(batch), 3.5) if is_camera else enlarged(batch)
     pixels = scene["clean"][0].clamp(0, 1).movedim(0, -1).contiguous().numpy()
     sensor = (sensors.camera if is_camera else sensors.microscope)(pixels, rng)
@@ -63,9 +73,11 @@ def through_a_sensor(batch: dict[str, Any]) -> dict[str, Any]:
     model = NoiseModel.estimate(shots[:1])
     if not model.sigmas.all():
         return batch
-    noisy, clean = (WhiteProblem.of(image, model) for image in (shots[:1], shots[1:].mean(0, keepdim=True)))
+    noisy = WhiteProblem.of(shots[:1], model)
+    # Average after the transform. `Blind` removes the bias of its curve, so the network must not learn to as well.
+    clean = WhiteProblem.of(shots[1:], model).image.mean(0, keepdim=True)
     sigma = noisy.sigma_for(denoiser=None)
-    return {"noisy": noisy.image, "clean": clean.image, "sigma": sigma, "log_gain": -noisy.whitening.log_gain}
+    return {"noisy": noisy.image, "clean": clean, "sigma": sigma, "log_gain": -noisy.whitening.log_gain}
 
 
 def _with_clean(batch: dict[str, Any], clean: Tensor) -> dict[str, Any]:
