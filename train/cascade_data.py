@@ -16,6 +16,7 @@ from torchpatch.lightning import DenoisingData
 from torchpatch.patches.grid import binomial_blur
 
 _SHOTS = 13  # one is the input, and the mean of the others is the target
+_CAMERA_SHARE = 0.7  # the other sensors are microscopes
 _FAINTEST_SIGMA, _MOST_GRAIN = 2 / 255, 3 / 255
 
 
@@ -57,7 +58,7 @@ def with_faint_noise(batch: dict[str, Any]) -> dict[str, Any]:
     return _with_clean(fainter, clean + _MOST_GRAIN * torch.rand(()) * grain / grain.std())
 
 
-def through_a_sensor(batch: dict[str, Any], camera_share: float) -> dict[str, Any]:
+def through_a_sensor(batch: dict[str, Any]) -> dict[str, Any]:
     """One image as `Blind` hands it to its denoiser, after a simulated camera or microscope has taken it.
 
     `log_gain` is the filter that undoes the whitening. If `Blind` finds no noise, the batch comes back as it is.
@@ -65,7 +66,7 @@ def through_a_sensor(batch: dict[str, Any], camera_share: float) -> dict[str, An
     from train import sensors  # only this recipe needs OpenCV
 
     rng = np.random.default_rng(int(torch.randint(2**31, ())))
-    is_camera = rng.random() < camera_share
+    is_camera = rng.random() < _CAMERA_SHARE
     scene = enlarged(in_colour(batch), 3.5) if is_camera else enlarged(batch)
     pixels = scene["clean"][0].clamp(0, 1).movedim(0, -1).contiguous().numpy()
     sensor = (sensors.camera if is_camera else sensors.microscope)(pixels, rng)

@@ -70,7 +70,6 @@ class CachedCascadeData(DenoisingData):
         piece_size: The side of a piece.
         colour_share: The share of the crops with white noise that is in colour.
         sensor_share: The share of the crops that has a simulated sensor's noise, whitened by `Blind`.
-        camera_share: The share of those sensors that are cameras. The rest are microscopes.
         faint_share: The share of the crops with white noise in which it is faint, and the scene has grain.
         crops_per_step: The size of the cache, as a multiple of `steps_per_epoch`.
     """
@@ -81,15 +80,13 @@ class CachedCascadeData(DenoisingData):
         piece_size: int = 48,
         colour_share: float = 0.15,
         sensor_share: float = 0.0,
-        camera_share: float = 0.7,
         faint_share: float = 0.0,
         crops_per_step: float = 1.0,
         **options: Any,
     ) -> None:
         super().__init__(**options)
         self.piece_size, self.crops_per_step = piece_size, crops_per_step
-        self.colour_share, self.faint_share = colour_share, faint_share
-        self.sensor_share, self.camera_share = sensor_share, camera_share
+        self.colour_share, self.sensor_share, self.faint_share = colour_share, sensor_share, faint_share
         self._net = CascadeNet(pretrained=False)
         self._pools: dict[tuple[int, bool], list[Example]] = defaultdict(list)  # examples that can share a batch
 
@@ -108,7 +105,7 @@ class CachedCascadeData(DenoisingData):
 
     def _vary(self, batch: dict[str, Any]) -> dict[str, Any]:
         if torch.rand(()) < self.sensor_share:
-            return through_a_sensor(batch, self.camera_share)
+            return through_a_sensor(batch)
         batch = enlarged(batch) if torch.rand(()) < _ENLARGED_SHARE else batch
         batch = in_colour(batch) if torch.rand(()) < self.colour_share else batch
         return with_faint_noise(batch) if torch.rand(()) < self.faint_share else batch
