@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import tifffile
+import torch
 
 import torchpatch as tp
 from tests.files import photo, rms
@@ -55,3 +56,22 @@ def test_a_saved_model_is_used():
     np.testing.assert_array_equal(np.load("a_denoised.npy"), tp.denoise(photo(), 15, method=tp.NLM(bandwidth=3.0)))
     assert "--model" in run("denoise", "a.npy", "--model", "model.pt", "--method", "nlm", status=2).output
     assert "missing.pt" in run("denoise", "a.npy", "--model", "missing.pt", status=1).output
+
+
+def test_a_stack_that_is_overwritten_window_by_window_gets_the_result_of_a_copy():
+    stack = np.random.default_rng(0).normal(photo(24, 32), 15, (30, 24, 32)).astype("f4")
+    tifffile.imwrite("a.tif", stack)
+    run("denoise", "a.tif", "--method", "nlm", "--frames", "5", "--sigma", "15")
+    np.testing.assert_array_equal(tifffile.imread("a_denoised.tif"), tp.denoise(stack, 15, method="nlm", frames=5))
+    np.testing.assert_array_equal(tifffile.imread("a.tif"), stack)
+
+
+def test_tiles_in_parallel_get_the_result_of_one_at_a_time():
+    np.save("a.npy", image := photo(96, 96).astype("f4"))
+    before = torch.get_num_threads()
+    try:
+        run("denoise", "a.npy", "--tile-size", "40", "--threads", "2")
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
+    np.testing.assert_allclose(np.load("a_denoised.npy"), tp.denoise(image, tile_size=40), atol=0.01)

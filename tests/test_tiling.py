@@ -8,6 +8,7 @@ import torchpatch as tp
 from tests.files import photo
 from torchpatch.ops.grid import mirror_pad
 from torchpatch.pipeline.methods import METHODS
+from torchpatch.pipeline.pages import NoisyPage
 from torchpatch.pipeline.tiling import plan_tiles
 
 
@@ -51,3 +52,10 @@ def test_a_tile_inside_a_hole_is_filled():
     noisy[:, 40:] = np.nan
     filled = tp.denoise(noisy, 15, tile_size=128)
     assert np.nanmin(noisy) <= filled.min() <= filled.max() <= np.nanmax(noisy)
+
+
+@pytest.mark.parametrize(("places", "found"), [([3], ()), ([3, 2900], (5000.0,))])
+def test_a_sentinel_is_counted_over_all_the_pieces_of_a_page(places, found):
+    pixels = torch.from_numpy(photo(8, 3000).astype(np.float32))[None]
+    pixels[0, 2, places] = 5000
+    assert NoisyPage(pixels, pixels).with_sentinels().nodata == found

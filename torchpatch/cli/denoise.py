@@ -204,6 +204,7 @@ class _Run:
             self.fill,
             dtype,
             self.frames,
+            owns_threads=True,
         )
 
     def do(self, job: Job, picture: "Picture", *, with_bar: bool = True) -> None:
@@ -218,6 +219,7 @@ class _Run:
             self.mask,
             settings,
             with_error=with_error,
+            in_place=True,
             label=Path(job.source).name if with_bar else None,
         )
         self.files.write(job, denoised, reports[0].method, started=start)

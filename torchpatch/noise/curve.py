@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchpatch.ops.tables import look_up
+
 
 @dataclass(frozen=True)
 class NoiseCurve:
@@ -47,13 +49,12 @@ class NoiseCurve:
         stable = torch.nn.functional.pad(_anscombe(lengths, gains).cumsum(-1), (1, 0))
         return gains, stable - stable[..., stable.shape[-1] // 2, None]
 
-    def _piece(self, knots: Tensor, image: Tensor) -> list[Tensor]:
+    def _piece(self, knots: Tensor, image: Tensor) -> tuple[Tensor, ...]:
         """The first value, first sigma, gain and first transform of the piece that each pixel falls in."""
         gains, stable = self._pieces()
-        index = torch.searchsorted(knots.contiguous(), image.detach().flatten(2).contiguous(), right=True)
-        first = (index - 1).clamp_min(0)
-        tables = [(self.values, first), (self.sigmas, first), (torch.nn.functional.pad(gains, (1, 1)), index)]
-        return [table.gather(2, place).view(image.shape) for table, place in [*tables, (stable, first)]]
+        values, sigmas, stable = (torch.cat([each[..., :1], each], -1) for each in (self.values, self.sigmas, stable))
+        tables = torch.stack([values, sigmas, torch.nn.functional.pad(gains, (1, 1)), stable], 2)
+        return look_up(image, knots, tables)
 
 
 def _anscombe(step: Tensor, gain: Tensor) -> Tensor:

@@ -112,15 +112,21 @@ def denoise_picture(
     settings: Settings,
     *,
     with_error: bool = False,
+    in_place: bool = False,
     label: str | None = _LABEL,
     advance: Callable[[int], None] | None = None,
 ) -> tuple[Picture, list[Report], list[np.ndarray]]:
     """Return the denoised picture, a report on each stack in it, and each page's error map if `with_error`.
 
     A caller with a progress bar of its own gives `advance`, which is told the area of each tile that is done.
+    One that has no more use for the picture gives `in_place`, so that a stack is not held twice.
     """
     sigma, mask = _optional_tensor(sigma, "sigma"), _optional_tensor(mask, "mask")
-    colours = [_result_for(page.colour, settings) for page in picture._pages]
+    in_place = in_place and settings.dtype is None and len(picture._pages) > 1
+    colours = [
+        page.colour if in_place and _can_share(page.colour) else _result_for(page.colour, settings)
+        for page in picture._pages
+    ]
     errors = [np.zeros(colour.shape, np.float32) for colour in colours if with_error]
     stacks, shape = defaultdict(list), picture._stack_shape
     for number, (page, colour) in enumerate(zip(picture._pages, colours, strict=True)):
@@ -294,13 +300,15 @@ def _optional_tensor(values: Any, name: str) -> Tensor | None:
 
 
 def _as_tensor(values: Any, name: str) -> Tensor:
-    """Share an array's memory, unless it is flipped, read-only or byte-swapped, which torch cannot follow."""
     if isinstance(values, Tensor):
         return values.detach()
     array = np.asarray(values)
     if array.dtype.kind not in "buif":
         raise TypeError(f"{name} must hold real numbers, got {values!r:.60}")
+    return torch.from_numpy(array if _can_share(array) else _native_copy(array))
+
+
+def _can_share(array: np.ndarray) -> bool:
+    """torch cannot follow an array that is flipped, read-only or byte-swapped."""
     forwards = all(step >= 0 and step % array.itemsize == 0 for step in array.strides)
-    return torch.from_numpy(
-        array if forwards and array.dtype.isnative and array.flags.writeable else _native_copy(array)
-    )
+    return forwards and array.dtype.isnative and array.flags.writeable

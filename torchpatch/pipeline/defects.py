@@ -1,7 +1,9 @@
 """Pixels that are not data: sentinel values, spikes and holes."""
 
 import math
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -21,22 +23,34 @@ _WIDE_HOLES = ((3, 24), (9, 96))
 _SAMPLES_PER_SIDE = 12
 
 
-def find_sentinels(image: Tensor) -> list[float]:
-    """Return the values, such as -9999 or a type's largest, that lie far beyond all the others in `(1, C, H, W)`."""
-    sample = image[..., :: 1 + image.shape[-2] // 64, :]
+def find_sentinels(pieces: Iterable[Tensor], sample: Tensor) -> list[float]:
+    """Return the values, such as -9999 or a type's largest, that lie far beyond all the others in an image.
+
+    The image comes in pieces, so that it is never copied whole. `sample` is some of its rows.
+    """
+    ends = Counter[tuple[int, float]]()
+    for piece in pieces:
+        ends.update({(sign, value): count for sign in (1, -1) for value, count in _largest_values(sign * piece)})
     sentinels = []
     for sign in (1, -1):
-        rest = (sign * image).nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
-        for _ in range(_MOST_SENTINELS):
-            top = rest.max().item()
-            is_top = rest == top
-            gap = top - rest.masked_fill_(is_top, -torch.inf).max().item()
+        falling = sorted((value for side, value in ends if side == sign), reverse=True)
+        for top, following in pairwise(falling[: _MOST_SENTINELS + 1]):
             step = _typical_step(sample.masked_fill(sign * sample >= top, torch.nan))
             # One extreme pixel is left to `find_spikes`, unless it is so large that sums would lose the others.
-            if not step * (_SENTINEL_GAP if is_top.count_nonzero() > 1 else _LONE_SENTINEL_GAP) < gap < math.inf:
+            if not step * (_SENTINEL_GAP if ends[sign, top] > 1 else _LONE_SENTINEL_GAP) < top - following < math.inf:
                 break
             sentinels.append(sign * top)
     return sentinels
+
+
+def _largest_values(scratch: Tensor) -> Iterator[tuple[float, int]]:
+    """Yield the few largest finite values, each with its count."""
+    scratch.nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
+    for _ in range(_MOST_SENTINELS + 1):
+        if (top := scratch.max().item()) > -math.inf:
+            is_top = scratch == top
+            yield top, int(is_top.count_nonzero())
+            scratch.masked_fill_(is_top, -torch.inf)
 
 
 def _typical_step(image: Tensor) -> float:

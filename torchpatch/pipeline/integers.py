@@ -54,7 +54,7 @@ def holds_few_counts(page: NoisyPage, model: NoiseModel) -> bool:
     """Whether rounding would lose much of the light, as it does with a few photons a pixel. If so, warn."""
     if page.result.is_floating_point():
         return False
-    sample = page.as_batch()[..., :: 1 + page.pixels.shape[1] // 256, :]
+    sample = page.sampled_rows(256)
     typical = sample.nanmedian(-1, keepdim=True).values.nanmean(-2, keepdim=True).nan_to_num()
     variance, brighter = (model.sigma_map(typical + step).square() for step in (0, 1))
     if not torch.any((variance < _MOST_VARIANCE) & (brighter - variance > _LEAST_GAIN)):

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from torchpatch.pipeline.defects import find_sentinels
 from torchpatch.pipeline.tiling import Tile, plan_tiles
 
 _WIDE = (torch.float64, torch.int32, torch.uint32, torch.int64, torch.uint64)
@@ -44,7 +45,7 @@ class NoisyPage:
 
     pixels: Tensor
     result: Tensor
-    """Starts as a copy of `pixels`, perhaps in another dtype, and is overwritten tile by tile."""
+    """Starts as a copy of `pixels`, perhaps in another dtype, and is overwritten tile by tile. See `detached`."""
     sigma: Tensor | None = None
     mask: Tensor | None = None
     footprint: Tensor | None = None
@@ -79,6 +80,10 @@ class NoisyPage:
 
     def read(self, tile: Tile) -> "NoisyPage":
         return self._with_inputs(tile.read)
+
+    def detached(self) -> "NoisyPage":
+        """`result` may be the very memory of `pixels`. They must then be parted before anything is written."""
+        return replace(self, pixels=self.pixels.clone()) if self.pixels.data_ptr() == self.result.data_ptr() else self
 
     def first_channel(self) -> "NoisyPage":
         """The page as grey. Its result is still written to every channel."""
@@ -125,6 +130,16 @@ class NoisyPage:
                 filled += int((piece._missing() & ~stays).any(0).count_nonzero())
                 kept += int(stays.any(0).count_nonzero())
         return filled, kept
+
+    def sampled_rows(self, count: int) -> Tensor:
+        """`as_batch` of about this many rows, evenly spaced."""
+        step = 1 + self.pixels.shape[1] // count
+        return self._with_inputs(lambda part: part[:, ::step]).as_batch()
+
+    def with_sentinels(self) -> "NoisyPage":
+        """Count as no data the values that lie far beyond all the others."""
+        found = find_sentinels((piece.as_batch() for piece in self._pieces()), self.sampled_rows(64))
+        return replace(self, nodata=(*self.nodata, *found))
 
     def is_all_missing(self) -> bool:
         return not any(piece.as_batch().isfinite().any() for piece in self._pieces())

@@ -9,7 +9,6 @@ import torch
 
 from torchpatch.denoisers.base import Denoiser
 from torchpatch.denoisers.foreign import in_eval_mode
-from torchpatch.pipeline.defects import find_sentinels
 from torchpatch.pipeline.filtering import PageFilter, filter_pages
 from torchpatch.pipeline.integers import check_result_type, has_nothing_to_remove, holds_few_counts
 from torchpatch.pipeline.mosaics import looks_like_mosaic
@@ -35,7 +34,7 @@ def denoise_stack(pages: Sequence[NoisyPage], settings: Settings, advance: Calla
         advance(sum(page.area for page in pages))
         return [Report(name_of(settings.method), "none, so the image is copied")]
 
-    pages = [replace(page, nodata=(*page.nodata, *find_sentinels(page.as_batch()))) for page in pages]
+    pages = [page.with_sentinels() for page in pages]
     check_result_type(pages, fills=settings.fill)
     if not _is_mosaic(pages[len(pages) // 2], settings):
         return [_denoise_pages(pages, settings, advance)]
@@ -71,13 +70,15 @@ def _denoise_pages(pages: Sequence[NoisyPage], settings: Settings, advance: Call
     doubted = 0.0
     with torch.no_grad(), in_eval_mode(plan.denoiser):
         runs = find_runs(pages, plan)
-        for run in runs:
-            for window in run.windows():
-                numbers = run.numbers[window.read]
-                filters = [
-                    PageFilter.of(pages[each], plan, settings, has_holes=defects[each][0] > 0) for each in numbers
-                ]
-                doubted += filter_pages(filters, window.kept_in_read, run, advance, few_counts=few_counts)
+        filters: dict[int, PageFilter] = {}
+        for run, window in ((run, window) for run in runs for window in run.windows()):
+            # A page that the last window has written to keeps its filter, which alone still has its noisy pixels.
+            filters = {
+                each: filters.get(each)
+                or PageFilter.of(pages[each].detached(), plan, settings, has_holes=defects[each][0] > 0)
+                for each in run.numbers[window.read]
+            }
+            doubted += filter_pages([*filters.values()], window.kept_in_read, run, advance, few_counts=few_counts)
     if doubted > _MOST_DOUBTED_SHARE * area:
         warnings.warn(
             f"in {doubted / area:.0%} of the image, what was removed did not look like noise and was put back: "

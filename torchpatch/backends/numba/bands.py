@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from torchpatch.backends.numba.lanes import WIDTH, lane, load, splat, store, transpose
-from torchpatch.backends.numba.runtime import routine, run_tasks
+from torchpatch.backends.numba.runtime import routine
+from torchpatch.backends.threads import run_tasks
 
 _TASKS_PER_IMAGE = 16
 _LEAST_GROUPS_PER_TASK = 512

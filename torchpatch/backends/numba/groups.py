@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from torchpatch.backends.numba.runtime import kernel, run_tasks
+from torchpatch.backends.numba.runtime import kernel
+from torchpatch.backends.threads import run_tasks
 
 
 @kernel

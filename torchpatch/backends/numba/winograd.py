@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from torchpatch.backends.numba.lanes import WIDTH, lane, load, prefetch, splat_and_load, store, where
-from torchpatch.backends.numba.runtime import kernel, routine, run_tasks
+from torchpatch.backends.numba.runtime import kernel, routine
+from torchpatch.backends.threads import run_tasks
 
 MODES, COLUMNS = 36, 2 * WIDTH
 PLAIN, PLUS_OTHER, ACTIVATED = range(3)

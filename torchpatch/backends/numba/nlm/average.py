@@ -24,7 +24,7 @@ from torchpatch.backends.numba.nlm.spectra import spread_whiteness, transform, t
 from torchpatch.backends.numba.nlm.squares import COEFFICIENTS, spread_squares, square_distances
 from torchpatch.backends.numba.nlm.sweep import sweep, sweep_backward
 from torchpatch.backends.numba.nlm.weights import USES_BOX
-from torchpatch.backends.numba.runtime import run_tasks
+from torchpatch.backends.threads import run_tasks
 
 _MEASURES = {"uniform": UNIFORM, "box": BOX, "wdm": WDM}
 _WIDEST_TILE = 512
