@@ -22,7 +22,7 @@ Example = tuple[Tensor, Tensor, Tensor, Tensor]  # spectra, scalars, the true lo
 _ROUNDING_VARIANCE = 1 / 12 / 255**2
 _BANDS_PER_AXIS = len(sampling.BAND_EDGES) - 1
 _BATCH_SIZE = 256
-_PHONE_SHARE = 0.05
+_PHONE_SHARE, _CLUSTER_SHARE = 0.05, 0.2
 
 
 def draw_sensor(photographs: Photographs, rng: np.random.Generator) -> tuple[sensors.Sensor, bool]:
@@ -36,6 +36,8 @@ def draw_sensor(photographs: Photographs, rng: np.random.Generator) -> tuple[sen
     if drawn:
         scene = (scenes.screenshot if rng.random() < 0.6 else scenes.line_drawing)(rng, side)
         scene = scene if colour else scene[..., :1].copy()
+    elif not colour and rng.random() < _CLUSTER_SHARE:
+        scene = scenes.cluster(rng, side)
     elif kind is sensors.microscope and rng.random() < 0.4:
         scene = scenes.specimen(rng, side)
     else:
@@ -156,7 +158,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m train.noise_reader", description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds photos/ and phone_noise/train/")
     parser.add_argument("--output", type=Path, default=Path("noise_reader.pt"))
-    parser.add_argument("--images", type=int, default=10000)
+    parser.add_argument("--images", type=int, default=12000)
     parser.add_argument("--steps", type=int, default=16000)
     arguments = parser.parse_args()
     reader = fit(simulate(arguments.data, range(arguments.images)), arguments.steps)

@@ -65,6 +65,13 @@ def star_field(rng: Generator, side: int) -> np.ndarray:
     return _points(rng, side, heights, log_uniform(rng, 0.55, 2.5)) + nebula
 
 
+def cluster(rng: Generator, side: int) -> np.ndarray:
+    """Points so crowded that they leave no sky. Their spectrum is that of correlated noise."""
+    count = 1 + int(side**2 * log_uniform(rng, 0.01, 0.4))
+    scene = _points(rng, side, rng.lognormal(0, rng.uniform(0.5, 1.8), count), log_uniform(rng, 0.5, 2))
+    return scene / scene.max()
+
+
 def specimen(rng: Generator, side: int) -> np.ndarray:
     """Stained cells on a dark ground: mottled bodies, filaments and granules, each of which may be absent."""
     outline = _field(rng, side, rng.uniform(4, 14)) - rng.uniform(-0.5, 1)

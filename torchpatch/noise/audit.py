@@ -15,12 +15,13 @@ from torchpatch.noise.law import vouched_law
 
 _TOLERANCE = 1.5  # a claim of up to this many times the variance that is vouched for stands
 _LEAST_FOUND_SHARE = 0.75
-_LEAST_CONFIRMED_SHARE = 0.8
+_LEAST_CONFIRMED_SHARE, _MOST_CONFIRMED_CLIMB = 0.8, 0.15
 _LEAST_PIXELS = 70**2
-_MOST_UNEVENNESS, _MOST_PLAIN_UNEVENNESS = 0.5, 0.15
+_MOST_UNEVENNESS, _UNEVENNESS_OF_SENSORS, _MOST_PLAIN_UNEVENNESS = 0.5, 0.22, 0.15
 # Where the quietest patches hold this many times the claim, the reader can only have guessed.
 _MOST_EXCESS, _MOST_PLAIN_EXCESS = 3.0, 2.3
-_FLOOR_SHARE, _FLOOR_DOUBT, _LEAST_TRUST = 0.01, 0.45, 0.02
+_FLOOR_SHARE, _FLOOR_DOUBT, _LEAST_TRUST, _MOST_TRUST = 0.01, 0.45, 0.02, 0.7
+_DOUBT_OF_TILT = 0.3
 _MOST_WHITE_TILT, _LEAST_CHROMA = 1.4, 0.6  # the latter in steps between the image's levels
 _FREE_CAMERA_CLIMB, _MOST_CAMERA_CUT = 0.5, 2.5
 
@@ -43,7 +44,10 @@ def audit_channel(reading: Candidate, patches: Patches) -> tuple[Candidate, bool
         return Candidate.constant(0, 0), False
     found = min(1, quiet.bands[:2].min() * math.exp(2 * quiet.error) / _LEAST_FOUND_SHARE)
     share = found * np.median(claimed / reading.variance_at(patches.brightness))
-    return replace(capped, variances=found * capped.variances), bool(share > _LEAST_CONFIRMED_SHARE)
+    is_even = shows_only_noise(quiet.bands) and quiet.climb < _MOST_CONFIRMED_CLIMB
+    is_confirmed = bool(share > _LEAST_CONFIRMED_SHARE and is_even)
+    dark = min(law.darkest, np.quantile(claimed, 0.25))
+    return replace(capped, variances=found * _with_vouched_rise(capped.variances, dark, unevenness)), is_confirmed
 
 
 def audit_colours(reading: Candidate, planes: np.ndarray) -> Candidate | None:
@@ -85,6 +89,12 @@ def _is_small(patches: Patches) -> bool:
     return len(patches) * patches.pixels_each < _LEAST_PIXELS
 
 
+def _with_vouched_rise(variances: np.ndarray, dark: float, unevenness: float) -> np.ndarray:
+    """A scene's own contrast often grows with its brightness. The more of it shows, the less of a rise is believed."""
+    belief = np.interp(unevenness, [_UNEVENNESS_OF_SENSORS, _MOST_UNEVENNESS], [1, 0])
+    return dark * (variances / dark) ** belief
+
+
 def _clear_floor(patches: Patches) -> float:
     """Where the scene shows in most patches, no rise with brightness is believed, and only a level floor counts.
 
@@ -94,5 +104,6 @@ def _clear_floor(patches: Patches) -> float:
     floor = patches.quietest(share=_FLOOR_SHARE)
     level = min(floor.bands.min(), patches.by_brightness().bands.min())
     doubt = floor.climb.clip(0) + math.log(floor.bands.min() / level) + 2 * floor.error
+    doubt += _DOUBT_OF_TILT * max(0, math.log(floor.bands[0] / floor.bands[2]))
     trust = math.exp(-((doubt / _FLOOR_DOUBT) ** 2))
-    return trust * level if trust > _LEAST_TRUST else 0.0
+    return _MOST_TRUST * trust * level if trust > _LEAST_TRUST else 0.0

@@ -13,10 +13,11 @@ from torch import Tensor
 
 from torchpatch.noise import blocks as sampling
 from torchpatch.noise.audit import audit_channel, audit_colours
-from torchpatch.noise.candidate import Candidate
+from torchpatch.noise.candidate import FREQUENCIES, Candidate
 from torchpatch.noise.counts import fit_counts
 from torchpatch.noise.drawings import blank_paper, is_drawing
 from torchpatch.noise.evidence import Patches
+from torchpatch.noise.lattices import shows_lattice
 from torchpatch.noise.law import fit_white_noise
 from torchpatch.noise.trained_fit import read_blocks
 from torchpatch.noise.white import estimate_sigma
@@ -25,6 +26,7 @@ _LEAST_SIDE, _LEAST_SIDE_TO_READ = 8, 32
 _PLANE_SIDE, _MOST_PLANES = 24, 500
 # The reader's variance over that of the white noise, which it must pass to be preferred.
 _LEAST_IF_CONFIRMED, _LEAST_IF_DOUBTED = 0.85, 3.0
+_MOST_FINE_POWER = 0.5  # of a doubted spectrum, at the highest frequencies. White has 1
 
 
 class Fit(NamedTuple):
@@ -93,9 +95,11 @@ def _fit_channel(planes: np.ndarray, reading: Candidate | None) -> Candidate:
     if not len(patches) or (reading is None and blank_paper(planes) is not None):
         return Candidate.constant(0, 0)
     white = fit_white_noise(patches, np.nanmax(planes))
-    if reading is None:
+    if reading is None or shows_lattice(planes):
         return white
     audited, is_confirmed = audit_channel(reading, replace(patches.unclipped_at_black(), spectrum=reading.spectra[0]))
+    if not is_confirmed and reading.spectra[0, FREQUENCIES // 2 :, FREQUENCIES // 2 :].mean() > _MOST_FINE_POWER:
+        return white  # noise that is so nearly white would have shown in that fit
     least = (_LEAST_IF_CONFIRMED if is_confirmed else _LEAST_IF_DOUBTED) * white.variance_at(patches.brightness)
     if np.mean(audited.variance_at(patches.brightness) > least) < 0.5:
         return white

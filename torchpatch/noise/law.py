@@ -14,8 +14,8 @@ _RISES = np.array([0.0, *np.geomspace(0.3, 3000, 40)])  # of the variance over t
 _RISE_COST = 3.0  # the evidence, in nats, that a rise needs
 _MODEL_ERROR = 0.06  # in the log variance
 _MOST_CLIPPED_SHARE = 0.85
-_FREE_CLIMB, _CLIMB_SCALE = 0.1, 0.45
-_FREE_TILT, _TILT_SCALE = 0.1, 0.65
+_FREE_CLIMB, _CLIMB_SCALE = 0.1, 0.25
+_FREE_TILT, _TILT_SCALE = 0.1, 0.6
 _PLAIN_SCENE = 2
 _LEAST_TELLING_SHARE = 0.45
 _LEAST_SURE_SHARE = 0.01
@@ -86,7 +86,7 @@ def _bounds(level: Level, is_white: bool, free_tilt: float = 0) -> tuple[np.ndar
     """The variance that is surely noise, and the most that could be."""
     first, middle, last = np.moveaxis(level.bands, -1, 0)
     # Chance may explain a small sample's signs of a scene, unless the scene plainly shows in it.
-    chance = level.error * np.where(first < _PLAIN_SCENE * last * np.exp(2 * level.error), 0.6, -0.3)
+    chance = level.error * np.where(first < _PLAIN_SCENE * last * np.exp(2 * level.error), 0.6, -1.3)
     doubt = (np.maximum(level.climb - _FREE_CLIMB - chance, 0) / _CLIMB_SCALE) ** 2
     # Sorting the directions by their energy makes the last third a little weaker than noise is.
     upper = np.minimum((middle + last) / 2, last * np.exp(level.error))

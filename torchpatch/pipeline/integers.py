@@ -80,5 +80,5 @@ def round_keeping_light(estimate: Tensor, noisy: Tensor) -> Tensor:
     stays = (fewer > _MOST_RANK) | values.isnan()
     rounded = torch.where(stays, counts, values.floor())
     claims = torch.where(stays | (values == rounded), -1, values - rounded + fewer.lerp(no_more, chance))
-    ups = claims.argsort(descending=True).argsort() < (values - rounded).nansum(-1, keepdim=True).round()
+    ups = claims.argsort(descending=True).argsort() < (counts - rounded).sum(-1, keepdim=True).round()
     return (rounded + (ups & (claims >= 0))).where(~values.isnan(), values).view(estimate.shape).to(estimate.device)

@@ -92,7 +92,10 @@ def rebuild(description: Any, extra: Classes = ()) -> Any:
 
 def _is_held(module: nn.Module) -> bool:
     """Whether the constructor's `sigma` went to `hold_sigma`, and so is no attribute."""
-    return isinstance(module, Denoiser) and not hasattr(module, "sigma")
+    if not isinstance(module, Denoiser) or hasattr(module, "sigma"):
+        return False
+    option = inspect.signature(type(module)).parameters.get("sigma")
+    return module.held_sigma is not None or option is None or option.default is None
 
 
 def _held_sigma(module: nn.Module) -> dict[str, Any]:

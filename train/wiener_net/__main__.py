@@ -19,7 +19,7 @@ from train.wiener_net.steps import draw_batches, gains_in_db, loss_of
 
 _BANK_SIZE, _HELD_OUT_BANK_SIZE = 1800, 80
 _CHECKPOINT_EVERY = 250
-_VALIDATION = schedule.Stage(0, side=96, counts=(24, 24, 16, 24), is_whole=False)
+_VALIDATION = schedule.Stage(0, side=96, counts=(24, 24, 16, 24))
 
 
 def _save(contents: object, path: Path) -> None:
@@ -40,6 +40,7 @@ def train(data: Path, folder: Path, last_step: int) -> None:
     torch.set_flush_denormal(True)
     torch.manual_seed(0)
     model, first_step, start = WienerNet(pretrained=False), 0, time.monotonic()
+    model.raw_share.requires_grad_(False)  # the corrector can do all that a change of it would
     optimizer = schedule.make_optimizer(model)
     if (checkpoint := folder / "checkpoint.pt").exists():
         stored = torch.load(checkpoint, weights_only=True)
@@ -68,7 +69,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m train.wiener_net", description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds photos/ and phone_noise/train/")
     parser.add_argument("--folder", type=Path, default=Path("runs/wiener_net"), help="where wiener_net.pt is written")
-    parser.add_argument("--stop", type=int, default=schedule.STAGES[-1].stop, help="pause after this many steps")
+    parser.add_argument("--stop", type=int, default=schedule.LAST_STEP, help="pause after this many steps")
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     train(arguments.data, arguments.folder, arguments.stop)

@@ -22,13 +22,13 @@ Picture = dict[str, Tensor]
 
 _SIDE, _SHOTS = 208, 5  # each shot in turn is the input, and the mean of the others is its target
 _SHARES = {
-    "camera": 0.32,
-    "phone": 0.07,
-    "recorded phone": 0.15,
-    "gaussian": 0.09,
-    "perfect": 0.04,
-    "microscope": 0.26,
-    "counts": 0.07,
+    "camera": 0.3,
+    "phone": 0.06,
+    "recorded phone": 0.14,
+    "gaussian": 0.16,
+    "perfect": 0.03,
+    "microscope": 0.25,
+    "counts": 0.06,
 }
 _TYPICAL_ERROR = 0.12  # as a share of the noise's variance
 
@@ -51,6 +51,8 @@ def _sensor(kind: str, photographs: Photographs, rng: Generator) -> sensors.Sens
         return sensors.microscope(scenes.specimen(rng, _SIDE), rng)
     is_camera = kind in ("camera", "phone")
     colour = is_camera or (kind != "microscope" and rng.random() < 0.5)
+    if not colour and rng.random() < 0.15:
+        return getattr(sensors, kind)(scenes.cluster(rng, _SIDE), rng)
     return getattr(sensors, kind)(photographs.draw(rng, _SIDE, colour=colour, most_zoom=3 if is_camera else 1.5), rng)
 
 
@@ -67,9 +69,10 @@ def _take(photographs: Photographs, phones: PhonePairs, rng: Generator) -> Pictu
     kind, reference = str(rng.choice([*_SHARES], p=[*_SHARES.values()])), None
     if kind == "recorded phone":
         shots, reference = to_tensor([*phones.draw(rng, photographs)]).split(1)
+        scene = reference
     else:
         sensor = _sensor(kind, photographs, rng)
-        shots = to_tensor([sensor(rng) for _ in range(_SHOTS)])
+        shots, scene = to_tensor([sensor(rng) for _ in range(_SHOTS)]), to_tensor([sensor(None)])
     model = NoiseModel.estimate(shots[:1])
     if not model.sigmas.all():
         return None
@@ -78,8 +81,8 @@ def _take(photographs: Photographs, phones: PhonePairs, rng: Generator) -> Pictu
     centre = problem.image.mean(0, keepdim=True) if reference is None else _target_for(problem, reference)
     space = ColourSpace.of(centre, problem.sigma_for(Denoiser())[:1].view(1, 1, 1, 1))
     log_gain, rise = problem.real_noise.map(lambda part: part[:1])
-    level = model.sigma_map(shots.mean(0, keepdim=True) if reference is None else reference)
-    level = level.square().mean(1, keepdim=True)
+    # A weight that came from the shots would favour their upward errors, and teach the network to brighten.
+    level = model.sigma_map(scene).square().mean(1, keepdim=True)
     return {
         "centre": space.encode(centre - centre.median()),
         "noise": space.encode(problem.image - centre).clamp(-1e3, 1e3).half(),

@@ -5,7 +5,6 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchpatch import WienerNet
-from torchpatch.denoisers.wiener_net.groups import filter_groups
 from torchpatch.denoisers.wiener_net.pilot import GAINS, Embedding
 from train.photographs import Photographs
 from train.wiener_net.real_noise import Picture, real_batch, squared_errors
@@ -18,7 +17,7 @@ _SIGMA = torch.ones(1, 1, 1, 1)
 def draw_batches(photographs: Photographs, bank: list[Picture], rng: Generator, stage: Stage) -> list[Batch]:
     white, real = (zip((False, True), counts, strict=True) for counts in (stage.counts[:2], stage.counts[2:]))
     return [
-        *(white_batch(photographs, rng, count, stage.side, colour=colour) for colour, count in white),
+        *(white_batch(photographs, rng, count, stage.side, stage.spread, colour=colour) for colour, count in white),
         *(real_batch(bank, rng, count, stage.side, colour=colour) for colour, count in real if count),
     ]
 
@@ -36,11 +35,9 @@ def _estimates(model: WienerNet, batches: list[Batch], is_whole: bool) -> list[l
     results = []
     for batch, features in zip(batches, _last_features(model, batches), strict=True):
         pilot = batch.noisy - model.pilot.ends_for(batch.noisy).predict(features, _SIGMA, batch.real_noise)
-        results.append([pilot])
-        if is_whole:
-            with torch.no_grad():  # the pilot's own loss stands in for this costly gradient
-                disagreement = filter_groups(batch.noisy, pilot, _SIGMA, model.ridge) - pilot
-            results[-1].append(pilot + model.share.detach() * disagreement + model.corrector(features, disagreement))
+        # The pilot's own loss stands in for the gradient through the groups.
+        final = [model._refine(batch.noisy, _SIGMA, pilot, features, fixes_groups=True)] if is_whole else []
+        results.append([pilot, *final])
     return results
 
 
@@ -57,7 +54,8 @@ def loss_of(model: WienerNet, batches: list[Batch], is_whole: bool) -> Tensor:
 @torch.no_grad()
 def gains_in_db(model: WienerNet, batches: list[Batch], is_whole: bool) -> str:
     def gain(estimate: Tensor, batch: Batch) -> str:
-        return f"{10 * (squared_errors(batch.noisy, batch) / squared_errors(estimate, batch)).log10().mean():.2f}"
+        before, after = squared_errors(batch.noisy, batch), squared_errors(estimate, batch)
+        return f"{10 * (before / after)[before > batch.typical_error].log10().mean():.2f}"  # some crops hold no noise
 
     pairs = zip(batches, _estimates(model, batches, is_whole), strict=True)
     return ", ".join(" then ".join(gain(estimate, batch) for estimate in estimates) for batch, estimates in pairs)

@@ -42,8 +42,10 @@ def _simulated(rng: Generator, side: int, colour: bool) -> np.ndarray:
     return scene * rng.uniform(0.5, 1, 3) if colour else scene[..., :1]
 
 
-def white_batch(photographs: Photographs, rng: Generator, count: int, side: int, *, colour: bool) -> Batch:
-    sigmas = np.exp(rng.normal(np.log(24), 0.75, count)).clip(2, 110)
+def white_batch(
+    photographs: Photographs, rng: Generator, count: int, side: int, spread: float, *, colour: bool
+) -> Batch:
+    sigmas = np.exp(rng.normal(np.log(24), spread, count)).clip(2, 110)
     images = [
         _simulated(rng, side, colour) if rng.random() < _SIMULATED_SHARE else photographs.crop(rng, side, colour=colour)
         for _ in range(count)

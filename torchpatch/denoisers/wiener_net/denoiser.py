@@ -1,6 +1,7 @@
 """A network's pilot, one group Wiener stage, and a correction."""
 
 import math
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torchpatch.denoisers.base import Denoiser, Observation
 from torchpatch.denoisers.tunable import tunable
 from torchpatch.denoisers.wiener_net.across import denoise_across
 from torchpatch.denoisers.wiener_net.corrector import Corrector
-from torchpatch.denoisers.wiener_net.groups import STRIDE, filter_groups
+from torchpatch.denoisers.wiener_net.groups import STRIDE, change_by_groups
 from torchpatch.denoisers.wiener_net.pilot import PERIOD, PilotNetwork, saturated
 from torchpatch.noise.colour import ColourSpace
 from torchpatch.noise.whitening import RealNoise
@@ -81,19 +82,26 @@ class WienerNet(Denoiser):
         return space.decode(join_pages(split_pages(estimate, pages)[..., :height, :width], pages).contiguous())
 
     def _denoise(self, noisy: Tensor, sigma: Tensor, real_noise: RealNoise | None) -> Tensor:
-        count = noisy.shape[1]
+        real_noise = None if real_noise is None else real_noise.map(lambda part: _apart(part.to(noisy), noisy))
+        pilot, features = self.pilot(_apart(noisy, noisy), _apart(sigma, noisy), real_noise)
+        return self._refine(noisy, sigma, pilot.view_as(noisy), features)
 
-        def apart(tensor: Tensor) -> Tensor:
-            """The networks take the channels one at a time, unless they are a colour's."""
-            return tensor if count in (1, 3) else tensor.expand(-1, count, -1, -1).flatten(0, 1)[:, None]
-
-        real_noise = None if real_noise is None else real_noise.map(lambda part: apart(part.to(noisy)))
-        pilot, features = self.pilot(apart(noisy), apart(sigma), real_noise)
+    def _refine(
+        self, noisy: Tensor, sigma: Tensor, pilot: Tensor, features: Tensor, *, fixes_groups: bool = False
+    ) -> Tensor:
+        """Add the group filter and the correction. `fixes_groups` spares the costly gradient through that filter."""
         trust = _trust(noisy, sigma)
-        pilot = noisy.lerp(pilot.view_as(noisy), trust)
-        grouped = filter_groups(noisy, pilot, sigma, self.ridge.to(noisy))
-        correction = self.corrector(features, apart((grouped - pilot) / sigma)).view_as(noisy)
-        return torch.addcmul(pilot.lerp(grouped, self.share.to(noisy)), sigma * trust, correction)
+        pilot = noisy.lerp(pilot, trust)
+        with torch.no_grad() if fixes_groups else nullcontext():
+            disagreement = change_by_groups(noisy, pilot, sigma, self.ridge.to(noisy))
+        correction = self.corrector(features, _apart(disagreement, noisy)).view_as(noisy)
+        return torch.addcmul(pilot, sigma, torch.addcmul(self.share.to(noisy) * disagreement, trust, correction))
+
+
+def _apart(tensor: Tensor, image: Tensor) -> Tensor:
+    """The networks take an image's channels one at a time, unless they are a colour's."""
+    count = image.shape[1]
+    return tensor if count in (1, 3) else tensor.expand(-1, count, -1, -1).flatten(0, 1)[:, None]
 
 
 def _trust(noisy: Tensor, sigma: Tensor) -> Tensor:
