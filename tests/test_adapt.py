@@ -236,3 +236,39 @@ def test_the_commands_file_goes_straight_to_denoise(tmp_path, monkeypatch):
         result = run(line)
         assert (result.exit_code, message in result.output) == (1, True)
     assert not (tmp_path / "other.pt").exists()
+
+
+def two_tissues(count, seed):
+    """Blobs of two exact levels, which no photograph has."""
+    field = torch.randn(count, 1, 12, 12, generator=torch.Generator().manual_seed(seed))
+    return 0.3 + 0.2 * (nn.functional.interpolate(field, (64, 64), mode="bicubic") > 0)
+
+
+@pytest.fixture(scope="module")
+def with_tones():
+    jobs = [(add_noise(two_tissues(40, 0)), 0.1)]
+    stages = [Stage(recorruption, 2e-2, fits_tones=True)]
+    return adapt_to(jobs, None, Budget(3600, 150), stages=stages, progress=False).model
+
+
+def test_it_learns_the_levels_of_a_scan_and_ignores_them_in_other_units(with_tones):
+    clean, plain = two_tissues(4, 1), tp.WienerNet()
+    noisy = add_noise(clean, seed=1)
+    assert psnr(with_tones(noisy, 0.1), clean) > psnr(plain(noisy, 0.1), clean) + 0.3
+    torch.testing.assert_close(with_tones(255 * noisy, 25.5), plain(255 * noisy, 25.5))
+
+
+def test_tones_go_with_the_weights(with_tones, tmp_path):
+    noisy, model = add_noise(two_tissues(1, 1)), tp.WienerNet()
+    tp.save(with_tones, tmp_path / "model.pt")
+    model.load_state_dict(with_tones.state_dict())
+    for each in (model, tp.load(tmp_path / "model.pt")):
+        torch.testing.assert_close(each(noisy, 0.1), with_tones(noisy, 0.1))
+    model.load_state_dict(tp.WienerNet().state_dict())
+    torch.testing.assert_close(model(noisy, 0.1), tp.WienerNet()(noisy, 0.1))
+
+
+def test_a_default_that_learned_no_tones_has_none():
+    with pytest.warns(UserWarning, match="unchanged"):
+        model = tp.adapt(add_noise(CLEAN), 0.1, steps=1)
+    assert model.state_dict().keys() == tp.WienerNet().state_dict().keys()

@@ -14,6 +14,7 @@ import torchpatch as tp
 from benchmarks import frames
 from tests.files import rms
 from torchpatch.noise.clipping import unclip, variance_kept
+from torchpatch.noise.lattices import shows_lattice
 from torchpatch.pipeline.mosaics import looks_like_mosaic
 
 FRAMES = list(frames.draw_frames([skimage.data.camera() / 255], rounds=1, seed=1, sides=(32, 48, 64)))
@@ -212,3 +213,17 @@ def test_a_result_that_fails_widely_names_the_option_to_give(rng):
     with pytest.warns(UserWarning, match="--sigma"):
         result = tp.denoise(noisy, method=lambda image, sigma: torch.zeros_like(image) + image.mean())
     assert rms(result, noisy) < 3
+
+
+@pytest.mark.parametrize("angle", [0.3, 1.2])
+def test_a_faint_lattice_is_not_taken_for_correlated_noise(rng, angle):
+    y, x = np.mgrid[:160, :160]
+    clean = 100 + 10 * np.cos(2 * np.pi * (y * np.sin(angle) + x * np.cos(angle)) / 3.3)
+    noisy = rng.poisson(clean).astype("f4")
+    assert shows_lattice(noisy[None])
+    assert rms(tp.denoise(noisy), clean) < rms(noisy, clean) / 2
+
+
+def test_noise_that_rings_along_the_rows_is_no_lattice(rng):
+    taps = 0.8 ** np.arange(12) * np.cos(2 * np.arange(12))
+    assert not shows_lattice(ndimage.convolve1d(rng.normal(size=(1, 256, 256)), taps))

@@ -143,3 +143,14 @@ def test_a_save_that_fails_or_is_refused_leaves_the_old_file(path, monkeypatch):
         tp.save(tp.NLM(), path)
     assert list(path.parent.iterdir()) == [path]
     assert tp.load(path).patch_size == 3
+
+
+class Renames(tp.Denoiser):
+    def __init__(self, sigma):
+        super().__init__()
+        self.level = sigma
+
+
+def test_a_sigma_that_is_neither_kept_nor_held_is_named(path):
+    with pytest.warns(UserWarning, match="only the weights.*'sigma'"):
+        tp.save(Renames(0.1), path)

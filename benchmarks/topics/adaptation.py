@@ -38,7 +38,7 @@ def _adapted(pairs: Pairs, sigma: float | None, seconds: float) -> tuple[Adaptat
 
 
 def _row(name: str, result: Adaptation, seconds: object, pairs: Pairs, sigma: float | None) -> list[object]:
-    if all(map(torch.equal, result.model.parameters(), tp.WienerNet().parameters())):
+    if not result.improved:
         return [name, seconds, "", "Unchanged", "", ""]
     before = scores(tp.WienerNet(), pairs, sigma)
     gains = scores(result.model, pairs, sigma) - before

@@ -13,11 +13,13 @@ import torch
 from torch import nn
 
 from torchpatch.adaptation.check import FEWEST_PIECES, HeldOutCheck
-from torchpatch.adaptation.pieces import gather_pieces
+from torchpatch.adaptation.pieces import Piece, gather_pieces
 from torchpatch.adaptation.training import STAGES, Budget, Stage, train
 from torchpatch.checks import check_size
 from torchpatch.denoisers.base import Denoiser
 from torchpatch.denoisers.foreign import in_eval_mode, in_unit_range
+from torchpatch.denoisers.wiener_net.denoiser import WienerNet
+from torchpatch.denoisers.wiener_net.tones import Tones
 from torchpatch.pipeline.methods import build_denoiser, choose_method
 from torchpatch.progress import progress_bar
 
@@ -113,7 +115,7 @@ def adapt_to(
         if len(pieces) < 2 * FEWEST_PIECES:
             return _unchanged(model, "the noise is correlated, as a camera's is, so no gain can be checked")
         held_out = min(max(round(_HELD_OUT_SHARE * len(pieces)), FEWEST_PIECES), _MOST_HELD_OUT)
-        with in_eval_mode(denoiser):
+        with in_eval_mode(denoiser), _with_tones(denoiser, pieces):
             with torch.no_grad():  # a first call may compile kernels, which must not cut the check short
                 pieces[0].denoised(denoiser, pieces[0].noisy)
             start = budget.spent()
@@ -139,6 +141,26 @@ def _trainable_part(model: Any) -> Denoiser:
     if denoiser.deblurs:
         raise ValueError("a model that deblurs cannot be adapted: use torchpatch.tune")
     return denoiser
+
+
+@contextmanager
+def _with_tones(denoiser: Denoiser, pieces: Sequence[Piece]) -> Iterator[None]:
+    """Offer the default denoiser tones for these pieces, and take them back if it has learned none."""
+    grey = [piece for piece in pieces if piece.noisy.shape[1] == 1]
+    if not isinstance(denoiser, WienerNet) or hasattr(denoiser, "tones") or not grey:
+        yield
+        return
+    values = torch.cat([piece.noisy[piece.counted][::61] for piece in grey]).float().cpu()
+    sigmas = torch.stack([piece.told_sigma.mean() for piece in grey]).float().cpu()
+    (darkest, brightest), (least, most) = (
+        each.quantile(torch.tensor([0.002, 0.998])).tolist() for each in (values, sigmas)
+    )
+    denoiser.tones = tones = Tones((darkest, max(brightest, darkest + most)), (least, most)).to(
+        denoiser.pilot.grey.fine
+    )
+    yield
+    if not tones.last.any():
+        del denoiser.tones
 
 
 @contextmanager

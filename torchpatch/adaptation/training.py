@@ -30,14 +30,19 @@ class Stage(NamedTuple):
     """For a network's weights."""
     scalar_learning_rate: float = 0.0
     """For the tunable values. At 0 they stay as they are."""
+    fits_tones: bool = False
+    """Whether it fits the default denoiser's `Tones`, and nothing else."""
 
     def values(self, denoiser: Denoiser) -> Weights:
-        trainable = _trainable(denoiser).items()
-        return {name: value for name, value in trainable if self.scalar_learning_rate or not is_tunable(name)}
+        return {
+            name: value
+            for name, value in _trainable(denoiser).items()
+            if name.startswith("tones.") == self.fits_tones and (self.scalar_learning_rate or not is_tunable(name))
+        }
 
 
 # A network learns far sooner from the steady loss. The unbiased one then mends what that got wrong.
-STAGES = (Stage(renoising, 3e-4), Stage(recorruption, 5e-5, 3e-2))
+STAGES = (Stage(renoising, 1e-4), Stage(recorruption, 5e-5, 3e-2), Stage(recorruption, 1e-2, fits_tones=True))
 
 
 class Budget:
@@ -63,7 +68,7 @@ def train(
 ) -> Verdict:
     """Train in place until the share `end` of the time. Leave the best weights that passed, or the original ones."""
     stages = [stage for stage in stages if stage.values(denoiser)]
-    promising = passed = Verdict(), _copied(_trainable(denoiser))
+    promising = passed = Verdict(), _copied(denoiser.state_dict())
     with suppress(KeyboardInterrupt):
         for index, stage in enumerate(stages):
             start = budget.spent()

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpatch.backends.operators import custom_op
 from torchpatch.backends.selection import is_transformed
 
 _SETTINGS: dict[str, Any] = {"cpu": torch.backends.mkldnn.matmul, "cuda": torch.backends.cuda.matmul}  # type: ignore[attr-defined]
@@ -30,7 +31,7 @@ def _is_lowered(device: str) -> bool:
 _is_lowered._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
-@torch.library.custom_op("torchpatch::exact_matmul", mutates_args=())
+@custom_op("exact_matmul")
 def _exact_matmul(left: Tensor, right: Tensor) -> Tensor:
     with _changing_settings:
         before = [(setting, setting.fp32_precision) for setting in _SETTINGS.values()]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d
 
+from torchpatch.backends.operators import custom_op
 from torchpatch.checks import is_inspectable
 from torchpatch.denoisers.psf import moved_like
 from torchpatch.noise.white import estimate_sigma
@@ -71,7 +72,7 @@ def estimate_sigma_with_gaps(batch: Tensor, valid: Tensor) -> Tensor:
     return measured / kept.clamp_min(0.1)
 
 
-@torch.library.custom_op("torchpatch::unit_noise", mutates_args=())
+@custom_op("unit_noise")
 def _unit_noise(shape: Sequence[int]) -> Tensor:
     """Always the same sample. As an op it is a constant to `vmap` and `torch.compile`, which refuse a generator."""
     return torch.randn(shape, generator=torch.Generator("cpu").manual_seed(0), dtype=torch.float32, device="cpu")

@@ -147,7 +147,7 @@ class WhiteProblem:
         image = self.original.detach()
         may_be_empty = self._is_counted & (image <= self.model.values[..., :1, None])
         is_constant = local_minimum(image, _MASK_REACH) == local_maximum(image, _MASK_REACH)
-        return local_maximum(is_constant.to(image.dtype), _MASK_REACH).bool() & ~may_be_empty
+        return local_maximum(is_constant.to(torch.uint8), _MASK_REACH).bool() & ~may_be_empty
 
 
 def _may_hold(condition: Tensor) -> bool:

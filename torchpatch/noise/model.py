@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpatch.backends.operators import custom_op
 from torchpatch.checks import as_batch, full_precision
 from torchpatch.noise.candidate import FREQUENCIES, KNOTS
 from torchpatch.noise.curve import NoiseCurve
@@ -138,7 +139,7 @@ def _allocate(batch: Tensor, pooled: bool) -> list[Tensor]:
 
 
 # The fit branches on the data, so `torch.compile` and fake tensors are shown one opaque operation.
-@torch.library.custom_op("torchpatch::estimate_noise", mutates_args=())
+@custom_op("estimate_noise")
 def _estimate(batch: Tensor, pooled: bool) -> list[Tensor]:
     outputs = _allocate(batch, pooled)
     for index in range(len(outputs[0])):

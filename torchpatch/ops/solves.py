@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchpatch.backends.numba.custom_ops import solves as kernels
+from torchpatch.backends.operators import custom_op
 from torchpatch.backends.precision import matmul
 from torchpatch.backends.selection import is_transformed, primitive
 
@@ -62,7 +63,7 @@ def _eigh_in_batches(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 
 # A graph with a dynamic batch cannot hold the loop over batches, so it calls the loop as one op.
-_eigh_when_shape_is_known = torch.library.custom_op("torchpatch::eigh_in_batches", _eigh_in_batches, mutates_args=())
+_eigh_when_shape_is_known = custom_op("eigh_in_batches")(_eigh_in_batches)
 _eigh_when_shape_is_known.register_fake(lambda stack: (stack.new_empty(stack.shape[:-1]), stack.new_empty(stack.shape)))
 
 

@@ -71,7 +71,7 @@ def _denoise_pages(pages: Sequence[NoisyPage], settings: Settings, advance: Call
     with torch.no_grad(), in_eval_mode(plan.denoiser):
         runs = find_runs(pages, plan)
         filters: dict[int, PageFilter] = {}
-        for run, window in ((run, window) for run in runs for window in run.windows()):
+        for run, window in [(each, window) for each in runs for window in each.windows()]:
             # A page that the last window has written to keeps its filter, which alone still has its noisy pixels.
             filters = {
                 each: filters.get(each)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from torchpatch.backends.operators import custom_op
 from torchpatch.backends.precision import matmul
 from torchpatch.backends.selection import is_transformed, recomputed
 from torchpatch.checks import full_precision
@@ -95,10 +96,10 @@ def _in_chunks(grid: SegmentPatches, steps_kept: int, *tensors: Tensor) -> Itera
     return ([tensor[some] for tensor in tensors] for some in chunks(tensors[0].shape[0], values_each, tensors[0]))
 
 
-_learn_op = torch.library.custom_op("torchpatch::rcr_learn", _learn, mutates_args=())
+_learn_op = custom_op("rcr_learn")(_learn)
 
 
-@torch.library.custom_op("torchpatch::rcr_restore", mutates_args=())
+@custom_op("rcr_restore")
 def _restore_op(
     pixels: Tensor, variance: Tensor, penalty: Tensor, atoms: Tensor, patch_size: int, stride: int, stopping: str
 ) -> tuple[Tensor, Tensor]:
@@ -108,7 +109,7 @@ def _restore_op(
         return _restore(pixels, variance, penalty, atoms, patch_size, stride, stopping)
 
 
-@torch.library.custom_op("torchpatch::rcr_restore_backward", mutates_args=())
+@custom_op("rcr_restore_backward")
 def _backward_op(inputs: list[Tensor], d_total: Tensor, patch_size: int, stride: int, stopping: str) -> list[Tensor]:
     grid = SegmentPatches.of(inputs[0], patch_size, stride)
     gradients = [

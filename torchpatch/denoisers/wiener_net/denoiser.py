@@ -2,6 +2,7 @@
 
 import math
 from contextlib import nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torchpatch.denoisers.wiener_net.across import denoise_across
 from torchpatch.denoisers.wiener_net.corrector import Corrector
 from torchpatch.denoisers.wiener_net.groups import STRIDE, change_by_groups
 from torchpatch.denoisers.wiener_net.pilot import PERIOD, PilotNetwork, saturated
+from torchpatch.denoisers.wiener_net.tones import Tones
 from torchpatch.noise.colour import ColourSpace
 from torchpatch.noise.whitening import RealNoise
 from torchpatch.ops.grid import binomial_blur, mirror_pad
@@ -75,11 +77,22 @@ class WienerNet(Denoiser):
             parts = zip(each_page(image, pages), each_page(level, pages), strict=True)
             return torch.cat([self._denoise(page, own, observation.real_noise) for page, own in parts], 3)
 
-        if min(pages, observation.frames) > 1:
-            estimate = denoise_across(denoise_pages, noisy, sigma, observation)
-        else:
-            estimate = denoise_pages(noisy, sigma)
-        return space.decode(join_pages(split_pages(estimate, pages)[..., :height, :width], pages).contiguous())
+        is_across = min(pages, observation.frames) > 1
+        estimate = (
+            denoise_across(denoise_pages, noisy, sigma, observation) if is_across else denoise_pages(noisy, sigma)
+        )
+        estimate = space.decode(join_pages(split_pages(estimate, pages)[..., :height, :width], pages).contiguous())
+        # Tones were learned on single grey images, and only `adapt` adds them.
+        has_tones = hasattr(self, "tones") and pages == estimate.shape[1] == 1
+        return self.tones(estimate, observation) if has_tones else estimate
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """Whole weights bring their tones, or their lack of them."""
+        if f"{prefix}tones.values" in state_dict and not hasattr(self, "tones"):
+            self.tones = Tones().to(self.pilot.grey.fine)
+        elif {f"{prefix}tones.values", f"{prefix}raw_share"} & state_dict.keys() == {f"{prefix}raw_share"}:
+            self._modules.pop("tones", None)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def _denoise(self, noisy: Tensor, sigma: Tensor, real_noise: RealNoise | None) -> Tensor:
         real_noise = None if real_noise is None else real_noise.map(lambda part: _apart(part.to(noisy), noisy))

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpatch.backends.operators import custom_op
 from torchpatch.backends.selection import as_array, refuse_second_derivative
 
 
-@torch.library.custom_op("torchpatch::cawf", mutates_args=(), device_types="cpu")
+@custom_op("cawf", device_types="cpu")
 def sums(
     image: Tensor, settings: Tensor, within: Tensor, cross: Tensor, corners: Tensor, rows: int, ratios: list[float]
 ) -> tuple[Tensor, Tensor]:
@@ -23,7 +24,7 @@ def sums(
     return total, counts
 
 
-@torch.library.custom_op("torchpatch::cawf_backward", mutates_args=(), device_types="cpu")
+@custom_op("cawf_backward", device_types="cpu")
 def _backward(
     image: Tensor,
     settings: Tensor,

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchpatch.backends.operators import custom_op
 from torchpatch.backends.precision import matmul
 from torchpatch.backends.selection import as_array, refuse_second_derivative
 
@@ -30,7 +31,7 @@ def _shapes(features: Tensor, weight: Tensor, needs_slope: bool) -> list[tuple[i
     return [shape, shape if needs_slope else (0, 0, 0, 0)]
 
 
-@torch.library.custom_op("torchpatch::convolve", mutates_args=(), device_types="cpu")
+@custom_op("convolve", device_types="cpu")
 def _forward(
     features: Tensor, weight: Tensor, skip: Tensor | None, activate: bool, needs_slope: bool
 ) -> tuple[Tensor, Tensor]:
@@ -46,7 +47,7 @@ def _forward(
     return result, slope
 
 
-@torch.library.custom_op("torchpatch::convolve_weight_gradient", mutates_args=(), device_types="cpu")
+@custom_op("convolve_weight_gradient", device_types="cpu")
 def _weight_gradient(features: Tensor, gradient: Tensor) -> Tensor:
     from torchpatch.backends.numba import winograd
 

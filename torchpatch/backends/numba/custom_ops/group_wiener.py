@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from torchpatch.backends.operators import custom_op
 from torchpatch.backends.selection import as_array, refuse_second_derivative
 
 
-@torch.library.custom_op("torchpatch::group_wiener", mutates_args=(), device_types="cpu")
+@custom_op("group_wiener", device_types="cpu")
 def sums(
     image: Tensor,
     pilot: Tensor,
@@ -27,7 +27,7 @@ def sums(
     return total, weights
 
 
-@torch.library.custom_op("torchpatch::group_wiener_backward", mutates_args=(), device_types="cpu")
+@custom_op("group_wiener_backward", device_types="cpu")
 def _backward(
     image: Tensor,
     pilot: Tensor,

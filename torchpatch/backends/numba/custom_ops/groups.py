@@ -5,17 +5,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpatch.backends.operators import custom_op
 from torchpatch.backends.selection import as_array
 
 
-@torch.library.custom_op("torchpatch::gather", mutates_args=(), device_types="cpu")
+@custom_op("gather", device_types="cpu")
 def gather(image: Tensor, corners: Tensor, side: int) -> Tensor:
     from torchpatch.backends.numba import groups
 
     return torch.from_numpy(groups.gather(as_array(image), as_array(corners), side))
 
 
-@torch.library.custom_op("torchpatch::aggregate", mutates_args=(), device_types="cpu")
+@custom_op("aggregate", device_types="cpu")
 def aggregate(patches: Tensor, corners: Tensor, side: int, height: int, width: int) -> Tensor:
     from torchpatch.backends.numba import groups
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchpatch.backends.operators import custom_op
 from torchpatch.backends.selection import as_array
 
 
@@ -10,7 +11,7 @@ def match_at(guide: Tensor, references: Tensor, side: int, search_size: int, cou
     return _match(guide.detach(), references, side, search_size // 2, count)
 
 
-@torch.library.custom_op("torchpatch::match", mutates_args=(), device_types="cpu")
+@custom_op("match", device_types="cpu")
 def _match(guide: Tensor, references: Tensor, side: int, radius: int, count: int) -> Tensor:
     from torchpatch.backends.numba import matching
 
@@ -22,7 +23,7 @@ def _(guide: Tensor, references: Tensor, side: int, radius: int, count: int) -> 
     return guide.new_empty((guide.shape[0], references.shape[0], count), dtype=torch.int32)
 
 
-@torch.library.custom_op("torchpatch::track", mutates_args=(), device_types="cpu")
+@custom_op("track", device_types="cpu")
 def track(guide: Tensor, groups: Tensor, side: int, pages: int, frames: int, radius: int, still: float) -> Tensor:
     from torchpatch.backends.numba import matching
 

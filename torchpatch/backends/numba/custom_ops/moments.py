@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpatch.backends.operators import custom_op
 from torchpatch.backends.selection import as_array, refuse_second_derivative
 
 
@@ -23,14 +24,14 @@ def _kernel_arguments(planes: Tensor, size: int, stride: int) -> list[np.ndarray
     return [as_array(planes), *starts, np.stack([np.cos(angle), np.sin(angle)]), (2 - is_own_negative) / size]
 
 
-@torch.library.custom_op("torchpatch::spectral_moments", mutates_args=(), device_types="cpu")
+@custom_op("spectral_moments", device_types="cpu")
 def _moments_kernel(planes: Tensor, size: int, stride: int) -> Tensor:
     from torchpatch.backends.numba import moments
 
     return torch.from_numpy(moments.forward(*_kernel_arguments(planes, size, stride)))
 
 
-@torch.library.custom_op("torchpatch::spectral_moments_backward", mutates_args=(), device_types="cpu")
+@custom_op("spectral_moments_backward", device_types="cpu")
 def _backward_kernel(planes: Tensor, size: int, stride: int, gradient: Tensor) -> Tensor:
     from torchpatch.backends.numba import moments
 

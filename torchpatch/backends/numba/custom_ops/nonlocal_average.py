@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.conventions import LEAST_SELF_WEIGHT, spectrum_basis
+from torchpatch.backends.operators import custom_op
 from torchpatch.backends.selection import as_array, refuse_second_derivative
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ def _on_arrays(values: Tensor, guide: Tensor, terms: Tensor, options: tuple[int,
     )
 
 
-@torch.library.custom_op("torchpatch::nonlocal_average", mutates_args=(), device_types="cpu")
+@custom_op("nonlocal_average", device_types="cpu")
 def _average_op(
     values: Tensor, guide: Tensor, terms: Tensor, patch_size: int, search_size: int, measure: str, self_weight: str
 ) -> tuple[Tensor, Tensor]:
@@ -56,7 +57,7 @@ def _(
     return values.new_empty(count, channels, *size), values.new_empty(count, 3 if self_weight == "max" else 1, *size)
 
 
-@torch.library.custom_op("torchpatch::nonlocal_average_backward", mutates_args=(), device_types="cpu")
+@custom_op("nonlocal_average_backward", device_types="cpu")
 def _backward_op(
     gradient: Tensor,
     saved: list[Tensor],

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.conventions import TIE_STEPS
+from torchpatch.backends.operators import custom_op
 from torchpatch.backends.selection import as_array
 
 
@@ -11,7 +12,7 @@ def find_regions(guide: Tensor, unit: Tensor, limits: Tensor, window: tuple[int,
     return _regions_op(guide, unit, limits, window[0], window[1])
 
 
-@torch.library.custom_op("torchpatch::search_regions", mutates_args=(), device_types="cpu")
+@custom_op("search_regions", device_types="cpu")
 def _regions_op(guide: Tensor, unit: Tensor, limits: Tensor, patch_size: int, search_size: int) -> Tensor:
     from torchpatch.backends.numba.nlm.regions import search_regions
 

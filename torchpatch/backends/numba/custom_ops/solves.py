@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchpatch.backends.operators import custom_op
 from torchpatch.backends.selection import as_array
 
 
-@torch.library.custom_op("torchpatch::eigh", mutates_args=(), device_types="cpu")
+@custom_op("eigh", device_types="cpu")
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     from torchpatch.backends.numba import eigen
 

@@ -1,8 +1,8 @@
 """The kernel of `ops.tables`."""
 
-import torch
 from torch import Tensor
 
+from torchpatch.backends.operators import custom_op
 from torchpatch.backends.selection import as_array
 
 
@@ -10,7 +10,7 @@ def _allocate(values: Tensor, knots: Tensor, tables: Tensor) -> Tensor:
     return tables.new_empty(*tables.shape[:3], values.shape[2])
 
 
-@torch.library.custom_op("torchpatch::look_up", mutates_args=(), device_types="cpu")
+@custom_op("look_up", device_types="cpu")
 def look_up(values: Tensor, knots: Tensor, tables: Tensor) -> Tensor:
     from torchpatch.backends.numba import tables as kernels
 
