@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import tifffile
-import torch
 
 import torchpatch as tp
 from tests.files import photo, rms
@@ -64,14 +63,3 @@ def test_a_stack_that_is_overwritten_window_by_window_gets_the_result_of_a_copy(
     run("denoise", "a.tif", "--method", "nlm", "--frames", "5", "--sigma", "15")
     np.testing.assert_array_equal(tifffile.imread("a_denoised.tif"), tp.denoise(stack, 15, method="nlm", frames=5))
     np.testing.assert_array_equal(tifffile.imread("a.tif"), stack)
-
-
-def test_tiles_in_parallel_get_the_result_of_one_at_a_time():
-    np.save("a.npy", image := photo(96, 96).astype("f4"))
-    before = torch.get_num_threads()
-    try:
-        run("denoise", "a.npy", "--tile-size", "40", "--threads", "2")
-        assert torch.get_num_threads() == 2
-    finally:
-        torch.set_num_threads(before)
-    np.testing.assert_allclose(np.load("a_denoised.npy"), tp.denoise(image, tile_size=40), atol=0.01)

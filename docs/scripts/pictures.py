@@ -1,6 +1,7 @@
 """Draws the pictures on the methods' pages: `python docs/scripts/pictures.py [NAME ...]`, with the `plot` extra.
 
-The photographs are scikit-image's CC0 samples: the cameraman by Lav Varshney, and the bricks from CC0 Textures.
+The photographs are scikit-image's CC0 samples: the cameraman by Lav Varshney, and the bricks from CC0 Textures. The
+deep field is NASA's, from the Hubble Space Telescope, and is in the public domain.
 """
 
 import sys
@@ -134,6 +135,18 @@ def wiener_net() -> Figure:
     return figure
 
 
+def real_noise() -> Figure:
+    noisy = data.hubble_deep_field()
+    result, crop = tp.denoise(noisy), (slice(420, 580), slice(400, 600))
+    figure, axes = pyplot.subplots(1, 2, figsize=(10.2, 4.4), layout="constrained")
+    for ax, (name, image) in zip(
+        axes, {"As published": noisy, "Denoised with no options": result}.items(), strict=True
+    ):
+        ax.imshow((image[crop] / 255) ** 0.6, interpolation="nearest")  # brightened, so that the sky shows
+        ax.set(title=name, xticks=[], yticks=[])
+    return figure
+
+
 def stacks() -> Figure:
     scene, steps = data.camera().astype(np.float32), np.arange(128)
     clean = np.stack([scene[104:232, 200 + frame : 328 + frame] for frame in range(32)])
@@ -171,7 +184,8 @@ def compare(images: dict[str, Tensor], clean: Tensor, axes: Axes | np.ndarray) -
 
 
 if __name__ == "__main__":
-    drawings = {draw.__name__: draw for draw in (nlm, adaptive_nlm, wdm, w_map, cawf, rcr, cascade, wiener_net, stacks)}
+    every = nlm, adaptive_nlm, wdm, w_map, cawf, rcr, cascade, wiener_net, real_noise, stacks
+    drawings = {draw.__name__: draw for draw in every}
     for name in sys.argv[1:] or drawings:
         torch.manual_seed(0)
         with torch.no_grad():

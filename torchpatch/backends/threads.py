@@ -1,34 +1,58 @@
 """Spreading work that releases Python's lock over threads."""
 
+import ctypes
+import functools
+import os
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
 Task = TypeVar("Task")
 
+_Region = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_FIRST_PROCESS = os.getpid()  # OpenMP's threads do not survive a fork
 
-def run_tasks(work: Callable[[Task], object], tasks: Sequence[Task], *, threads: int | None = None) -> None:
-    """Call `work` on every task, by default on as many threads as torch has. Tasks must not write to the same memory.
 
-    The threads live for this call only, so a forked DataLoader worker inherits no dead pool.
-    """
-    pending = iter(tasks)
+def run_tasks(work: Callable[[Task], object], tasks: Sequence[Task]) -> None:
+    """Call `work` on every task, on `torch.get_num_threads()` threads. Tasks must not write to the same memory."""
+    pending, errors = iter(tasks), list[BaseException]()
 
     def drain() -> None:
         try:
             for task in pending:
                 work(task)
-        finally:
+        except BaseException as error:
+            errors.append(error)
             for _ in pending:  # after an error or Ctrl-C, leave the other threads nothing to start
                 pass
 
-    extra_threads = min(threads or torch.get_num_threads(), len(tasks)) - 1
-    if extra_threads < 1:
-        return drain()
-    with ThreadPoolExecutor(extra_threads) as pool:
-        others = [pool.submit(drain) for _ in range(extra_threads)]
+    threads = torch.get_num_threads()
+    if min(threads, len(tasks)) <= 1:
         drain()
-        for other in others:
-            other.result()
+    elif os.getpid() == _FIRST_PROCESS and (run_region := _torchs_openmp()) is not None:
+        run_region(_Region(lambda _: drain()), None, threads, 0)
+        drain()  # in case Ctrl-C struck as the region began
+    else:
+        with ThreadPoolExecutor(threads - 1) as pool:  # it lives for this call only, so a fork inherits no dead pool
+            for _ in range(min(threads, len(tasks)) - 1):
+                pool.submit(drain)
+            drain()
+    if errors:
+        raise errors[0]
+
+
+@functools.cache
+def _torchs_openmp() -> Any:
+    """OpenMP's call for a parallel region, or `None` if torch has none that we know.
+
+    torch's threads spin for a while after each of its operations, so other threads would have to compete with them.
+    """
+    if sys.platform != "linux" or not torch.backends.openmp.is_available():  # type: ignore[no-untyped-call]
+        return None
+    run_region = getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
+    if run_region is not None:
+        run_region.argtypes, run_region.restype = (_Region, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+    return run_region

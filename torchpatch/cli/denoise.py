@@ -204,7 +204,6 @@ class _Run:
             self.fill,
             dtype,
             self.frames,
-            owns_threads=True,
         )
 
     def do(self, job: Job, picture: "Picture", *, with_bar: bool = True) -> None:

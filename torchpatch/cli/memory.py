@@ -3,8 +3,8 @@
 import ctypes
 import platform
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # the names of three of glibc's settings
-_MOST_KEPT, _LARGEST_KEPT_BLOCK = 512 << 20, 32 << 20
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # the names of two of glibc's settings
+_MOST_KEPT, _LARGEST_KEPT_BLOCK = 1 << 30, 32 << 20
 
 
 def keep_freed_memory() -> None:
@@ -13,4 +13,3 @@ def keep_freed_memory() -> None:
         library = ctypes.CDLL(None)
         library.mallopt(_MMAP_THRESHOLD, _LARGEST_KEPT_BLOCK)
         library.mallopt(_TRIM_THRESHOLD, _MOST_KEPT)
-        library.mallopt(_ARENA_MAX, 1)  # or each thread keeps a store of its own

@@ -21,7 +21,6 @@ from torchpatch.pipeline.plan import Plan
 from torchpatch.pipeline.sequences import Run
 from torchpatch.pipeline.settings import Settings
 from torchpatch.pipeline.tiling import Tile, plan_tiles
-from torchpatch.pipeline.workers import for_each_tile
 
 _FULL_TILES_AT_ONCE = 16  # of grey pages. With more pages than this, the tiles shrink
 _SLACK_ACROSS_PAGES = 1.4  # other pages expose noise beyond its estimated level, which must not be put back
@@ -98,25 +97,19 @@ def filter_pages(
     filters: Sequence[PageFilter], kept: slice, run: Run, advance: Callable[[int], None], *, few_counts: bool
 ) -> float:
     """Write the results of the `kept` pages. Return the number of pixels at which the last check put something back."""
-    denoiser, settings, doubted = filters[0].plan.denoiser, filters[0].settings, []
+    denoiser, doubted = filters[0].plan.denoiser, 0.0
     if len(filters) > 1:
         denoiser = _AcrossPages(denoiser, run)
-
-    @torch.no_grad()
-    def filter_tile(tile: Tile) -> None:
+    for tile in filters[0].tiles(len(filters)):
         noisy, valid, spikes = map(torch.cat, zip(*(each.mended(tile) for each in filters), strict=True))
         estimate, variance, doubted_share = _filter(denoiser, filters, tile, noisy, valid)
         estimate = estimate.masked_fill(spikes, torch.nan)  # a lone bright pixel may be a star, so it stays
         for index in range(len(filters))[kept]:
             own_variance = None if variance is None else variance[index, None]
             filters[index].write(tile, estimate[index, None], own_variance, noisy[index, None], few_counts=few_counts)
-            doubted.append(doubted_share[index].item() * tile.area)
+            doubted += doubted_share[index].item() * tile.area
             advance(tile.area)
-
-    is_ours = isinstance(settings.method, str)  # a user's model may not bear two calls at once
-    in_parallel = settings.owns_threads and is_ours and len(filters) == 1 and filters[0].plan.device.type == "cpu"
-    for_each_tile(filter_tile, filters[0].tiles(len(filters)), in_parallel=in_parallel)
-    return math.fsum(doubted)
+    return doubted
 
 
 def _filter(denoiser: Denoiser, filters: Sequence[PageFilter], tile: Tile, noisy: Tensor, valid: Tensor) -> Outcome:

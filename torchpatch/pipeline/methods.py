@@ -1,5 +1,7 @@
 """The methods that `denoise` and the command line know by name. Listing them does not load torch."""
 
+import copy
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -12,7 +14,7 @@ if TYPE_CHECKING:
 
 Method: TypeAlias = "str | Callable[..., Tensor]"
 
-TILE_SIZE = 600  # with the best method, a 24-megapixel photograph then needs about 2 GiB
+TILE_SIZE = 600  # with the best method, a 24-megapixel photograph then needs under 2 GiB
 _BEST = "wiener-net"
 _WIENER = ("awf", "cawf")
 _PLAIN: dict[str, Callable[[], "Denoiser"]] = {
@@ -22,7 +24,7 @@ _PLAIN: dict[str, Callable[[], "Denoiser"]] = {
     "rcr": lambda: tp.RCR(),
     "cascade": lambda: tp.Cascade(),
     "cascade-net": lambda: tp.CascadeNet(),
-    "wiener-net": lambda: tp.WienerNet(),
+    "wiener-net": lambda: copy.deepcopy(_shipped_default()),
 }
 METHODS = ("auto", "nlm", "wdm-nlm", "adaptive-nlm", "awf", "cawf", "rcr", "cascade", "cascade-net", "wiener-net")
 
@@ -44,3 +46,12 @@ def build_denoiser(method: str, psf: "Tensor | None", relative_noise: Callable[[
 
     wiener = tp.AWF if method == "awf" else tp.CAWF
     return wiener.preset(preset_for(relative_noise())) if psf is None else wiener.preset("blur", psf=psf)
+
+
+@functools.cache
+def _shipped_default() -> "Denoiser":
+    """Building it takes a tenth of the time of a small image, so that is done once, free of the caller's modes."""
+    import torch
+
+    with torch.inference_mode(False), torch.device("cpu"):
+        return tp.WienerNet().float()

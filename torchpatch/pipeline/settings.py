@@ -26,8 +26,6 @@ class Settings:
     fill: bool = True
     dtype: torch.dtype | None = None
     frames: int | None = None
-    owns_threads: bool = False
-    """Whether torch's number of threads may be changed for a while, as the command line's may."""
 
     def __post_init__(self) -> None:
         if isinstance(self.method, type):
