@@ -175,7 +175,7 @@ def test_a_sigma_far_from_the_files_noise_gets_a_warning(images):
 @pytest.fixture
 def photons(tmp_path):
     """Two 12-bit pairs with different gains, whose noise depends on brightness."""
-    for index, (clean, gain) in enumerate(zip(scene(96, 96, batch=2), (4, 16), strict=True)):
+    for index, (clean, gain) in enumerate(zip(scene(128, 128, batch=2), (4, 16), strict=True)):
         write_image(tmp_path / "clean" / f"{index}.tif", (2000 * clean[0]).numpy().astype("u2"))
         counts = gain * torch.poisson(2000 * clean[0] / gain)
         write_image(tmp_path / "noisy" / f"{index}.tif", counts.numpy().astype("u2"))

@@ -15,6 +15,7 @@ import torch
 
 import torchpatch as tp
 from tests.release import record
+from torchpatch.denoisers import white_problem
 from torchpatch.lightning import BandwidthCNN, DenoisingModule, ResidualCNN
 from torchpatch.old_paths import MOVED
 
@@ -76,8 +77,7 @@ def released(name):
 
 
 def assert_as_released(result, name):
-    tolerance = 1e-2 if name.startswith("Blind") else 1e-4  # its guards against harm correct a few pixels
-    torch.testing.assert_close(result, released("results.pt")[name], rtol=1e-4, atol=tolerance)
+    torch.testing.assert_close(result, released("results.pt")[name], rtol=1e-4, atol=1e-4)
 
 
 @pytest.fixture
@@ -86,7 +86,9 @@ def data():
 
 
 @pytest.mark.parametrize("name", record.CASES)
-def test_a_pickle_and_a_state_dict_give_the_released_result(name, data):
+def test_a_pickle_and_a_state_dict_give_the_released_result(name, data, monkeypatch):
+    # Giving a bright source its flux back corrects the released result, by up to 0.01.
+    monkeypatch.setattr(white_problem, "flux_of_sources", lambda residual, _: 0 * residual)
     build, use = record.CASES[name]
     rebuilt = build()
     rebuilt.load_state_dict(released(f"{name}.state.pt"))

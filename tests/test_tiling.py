@@ -31,9 +31,7 @@ def test_tiles_cover_once_start_on_the_grid_and_reproduce_a_local_filter(height,
 
 @pytest.mark.parametrize("sigma", [15, None])
 @pytest.mark.parametrize("method", METHODS[1:])
-def test_tiled_equals_untiled(method, sigma, request):
-    if (method, sigma) == ("rcr", None):
-        request.applymarker(pytest.mark.xfail(reason="with estimated noise, RCR's tiles differ by up to one level"))
+def test_tiled_equals_untiled(method, sigma):
     noisy = photo(24, 400).astype(np.float32)
     whole, tiled = (tp.denoise(noisy, sigma, method=method, tile_size=size) for size in (400, 200))
     # Rounding can flip a tie between patches here and there. A seam would move a whole column.

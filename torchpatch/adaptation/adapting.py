@@ -18,7 +18,6 @@ from torchpatch.adaptation.training import STAGES, Budget, Stage, train
 from torchpatch.checks import check_size
 from torchpatch.denoisers.base import Denoiser
 from torchpatch.denoisers.foreign import in_eval_mode, in_unit_range
-from torchpatch.denoisers.wiener_net.denoiser import WienerNet
 from torchpatch.denoisers.wiener_net.tones import Tones
 from torchpatch.pipeline.methods import build_denoiser, choose_method
 from torchpatch.progress import progress_bar
@@ -147,7 +146,7 @@ def _trainable_part(model: Any) -> Denoiser:
 def _with_tones(denoiser: Denoiser, pieces: Sequence[Piece]) -> Iterator[None]:
     """Offer the default denoiser tones for these pieces, and take them back if it has learned none."""
     grey = [piece for piece in pieces if piece.noisy.shape[1] == 1]
-    if not isinstance(denoiser, WienerNet) or hasattr(denoiser, "tones") or not grey:
+    if not denoiser._takes_tones or hasattr(denoiser, "tones") or not grey:
         yield
         return
     values = torch.cat([piece.noisy[piece.counted][::61] for piece in grey]).float().cpu()
@@ -156,7 +155,7 @@ def _with_tones(denoiser: Denoiser, pieces: Sequence[Piece]) -> Iterator[None]:
         each.quantile(torch.tensor([0.002, 0.998])).tolist() for each in (values, sigmas)
     )
     denoiser.tones = tones = Tones((darkest, max(brightest, darkest + most)), (least, most)).to(
-        denoiser.pilot.grey.fine
+        next(denoiser.parameters())
     )
     yield
     if not tones.last.any():

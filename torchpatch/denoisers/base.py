@@ -155,6 +155,7 @@ class Denoiser(nn.Module):
     """Set it on a denoiser if its volumes look alike along all three axes, as an MRI scan does and a video does not."""
     pretrained = False
     """Whether the values are already trained, so that tuning them on one image tends to make them worse."""
+    _takes_tones = False  # whether `estimate` applies the `tones` that `adapt` may give it
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         """Complex images and a held sigma are dealt with here, so that they serve every subclass's `forward`."""

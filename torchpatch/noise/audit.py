@@ -44,7 +44,8 @@ def audit_channel(reading: Candidate, patches: Patches) -> tuple[Candidate, bool
         return Candidate.constant(0, 0), False
     found = min(1, quiet.bands[:2].min() * math.exp(2 * quiet.error) / _LEAST_FOUND_SHARE)
     share = found * np.median(claimed / reading.variance_at(patches.brightness))
-    is_even = shows_only_noise(quiet.bands) and quiet.climb < _MOST_CONFIRMED_CLIMB
+    shows_scene = not shows_only_noise(quiet.bands) and unevenness > _MOST_PLAIN_UNEVENNESS
+    is_even = not shows_scene and quiet.climb < _MOST_CONFIRMED_CLIMB
     is_confirmed = bool(share > _LEAST_CONFIRMED_SHARE and is_even)
     dark = min(law.darkest, np.quantile(claimed, 0.25))
     return replace(capped, variances=found * _with_vouched_rise(capped.variances, dark, unevenness)), is_confirmed

@@ -22,6 +22,7 @@ _LEAST_POWER = 0.05  # a block with less is blank or clipped
 _BAND_VARIANCE = 0.0403  # of unit white noise, in the octave below that
 _TEXTURE_FALL, _MOST_TEXTURE = 4, 0.25  # a texture's power falls by about this factor from one octave to the next
 _MOST_LEVEL_RATIO = 1.4
+_SHORTFALL = 1.05  # a level is estimated cautiously, and one that is too low hides a shared pattern
 
 
 def busiest_crop(page: NoisyPage) -> Tile:
@@ -49,7 +50,7 @@ class NoiseSample:
         batch = page.as_batch()
         if page.sigma is None:
             problem = WhiteProblem.of(batch, model)
-            image, sigma = problem.image.masked_fill(~problem.known, torch.nan), problem.deviation
+            image, sigma = problem.image.masked_fill(~problem.known, torch.nan), _SHORTFALL * problem.deviation
         else:
             image, sigma = batch, page.sigma.to(batch)
         smooth = binomial_blur(image)

@@ -50,6 +50,7 @@ class WienerNet(Denoiser):
     tuning_loss = "sure"
     takes_volumes = True
     takes_real_noise = True
+    _takes_tones = True
     reach = 40  # in theory the network sees further, but what comes from there is far below the noise
     period = math.lcm(PERIOD, STRIDE)
 
