@@ -60,6 +60,8 @@ def make_optimizer(model: WienerNet) -> FactoredSOAP:
 def set_rates(optimizer: FactoredSOAP, step: int) -> None:
     """Each network's rate rises briefly when it starts. After a round's first stage, both fall straight to zero."""
     first_step, rate, (white, real, whole) = _round_at(step)
+    if step == first_step:
+        optimizer.state.clear()  # so that a round needs only the weights of the one before
     for group, start in zip(optimizer.param_groups, (first_step, real.stop), strict=True):
         falling = (whole.stop - step) / (whole.stop - max(start, white.stop))
         group["lr"] = rate * min(1, (step - start + 1) / _WARM_UP, falling)
