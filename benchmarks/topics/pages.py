@@ -174,9 +174,9 @@ def quality(data: Path) -> None:
 def _peak_mib(pages: int) -> float:
     random = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
-        path, light = Path(folder) / "stack.tif", np.linspace(20, 400, 128)
-        frames = (random.poisson(light, (128, 128)).astype(np.uint16) for _ in range(pages))
-        tifffile.imwrite(path, frames, shape=(pages, 128, 128), dtype=np.uint16)
+        path, light = Path(folder) / "stack.tif", np.linspace(20, 400, 256)
+        frames = (random.poisson(light, (256, 256)).astype(np.uint16) for _ in range(pages))
+        tifffile.imwrite(path, frames, shape=(pages, 256, 256), dtype=np.uint16)
         result = CliRunner().invoke(app, ["denoise", str(path)])
     assert result.exit_code == 0, result.output
     return protocol.peak_mib()
@@ -185,5 +185,5 @@ def _peak_mib(pages: int) -> float:
 def memory(_: Path) -> None:
     _warm_up()
     few, many = (protocol.in_new_process(_peak_mib, pages) for pages in (40, 400))
-    title = "Peak MiB of `torchpatch denoise` on a 16-bit TIFF of 128×128 pages"
+    title = "Peak MiB of `torchpatch denoise` on a 16-bit TIFF of 256×256 pages"
     protocol.print_table(title, ["40 pages", "400 pages", "Ratio"], [[round(few), round(many), many / few]])

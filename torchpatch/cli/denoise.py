@@ -19,6 +19,7 @@ from torchpatch.cli.files import Files, read_mask, read_psf
 from torchpatch.cli.frames import as_stack, find_sequences
 from torchpatch.cli.jobs import Job, plan_jobs
 from torchpatch.io.errors import MAX_PIXELS
+from torchpatch.io.scratch import long_stacks_on_disk
 from torchpatch.pipeline.methods import TILE_SIZE, choose_method
 
 if TYPE_CHECKING:
@@ -155,7 +156,8 @@ def denoise(
             if len(sequence) > 1:
                 failures += run.do_sequence(sequence)
             else:
-                run.do(sequence[0], run.files.read(sequence[0], run.dtype))
+                with long_stacks_on_disk():
+                    run.do(sequence[0], run.files.read(sequence[0], run.dtype))
         failures += attempt.failed
     if failures:
         raise typer.Exit(1)
@@ -222,8 +224,10 @@ class _Run:
             label=Path(job.source).name if with_bar else None,
         )
         self.files.write(job, denoised, reports[0].method, started=start)
+        for noise in dict.fromkeys(report.noise for report in reports):
+            say(f"  noise: {noise}{'' if self.strength == 1 else f'; scaled by {self.strength:g}'}")
         for report in reports:
-            self._report(report)
+            _say_what_was_done(report)
         if self.sigma and self.sigma < 0.5 and picture._pages[0].colour.dtype.kind != "f":
             say(f"warning: --sigma is in the file's own units, where {self.sigma:g} is less than one level", err=True)
         self.files.write_error_map(errors)
@@ -264,17 +268,17 @@ class _Run:
             say(f"  noise: {reports[0].noise}")
         return failures
 
-    def _report(self, report: "Report") -> None:
-        say(f"  noise: {report.noise}{'' if self.strength == 1 else f'; scaled by {self.strength:g}'}")
-        if report.searched is not None and report.pages > 1:
-            why = "" if report.searched == report.pages else "; the others are blank, or repeat their neighbours' noise"
-            say(f"  searched across {report.searched:,} of {report.pages:,} pages{why}")
-        if report.filled:
-            say(f"  filled in {report.filled:,} missing pixels")
-        if report.kept:
-            say(f"  left {report.kept:,} pixels that are not data as they were")
-        if report.tuned:
-            say(f"  tuned: {', '.join(f'{name} {value:.3g}' for name, value in report.tuned.items())}")
+
+def _say_what_was_done(report: "Report") -> None:
+    if report.searched is not None and report.pages > 1:
+        why = "" if report.searched == report.pages else "; the others are blank, or repeat their neighbours' noise"
+        say(f"  searched across {report.searched:,} of {report.pages:,} pages{why}")
+    if report.filled:
+        say(f"  filled in {report.filled:,} missing pixels")
+    if report.kept:
+        say(f"  left {report.kept:,} pixels that are not data as they were")
+    if report.tuned:
+        say(f"  tuned: {', '.join(f'{name} {value:.3g}' for name, value in report.tuned.items())}")
 
 
 def _denoise_frames(

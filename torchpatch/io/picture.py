@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torchpatch.io import scratch
 from torchpatch.io.metadata import Metadata, turn_back, turn_upright
 from torchpatch.io.source import Source
 
@@ -179,6 +180,7 @@ def checksum(pages: Sequence[Page]) -> int:
     value = 0
     for page in pages:
         value = zlib.crc32(np.ascontiguousarray(page.colour, page.colour.dtype.newbyteorder("=")).data, value)
+        scratch.note_use(page.colour.nbytes)
     return value
 
 

@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 from torch import Tensor
 
 from torchpatch.checks import as_map, check_size
+from torchpatch.io import scratch
 from torchpatch.io.picture import Picture, check_array, has_channel_axis
 from torchpatch.pipeline.methods import TILE_SIZE, Method
 from torchpatch.pipeline.pages import NoisyPage, converted, exact_dtype
@@ -124,7 +125,7 @@ def denoise_picture(
     sigma, mask = _optional_tensor(sigma, "sigma"), _optional_tensor(mask, "mask")
     in_place = in_place and settings.dtype is None and len(picture._pages) > 1
     colours = [
-        page.colour if in_place and _can_share(page.colour) else _result_for(page.colour, settings)
+        page.colour if in_place and _can_share(page.colour) else scratch.stow(_result_for(page.colour, settings))
         for page in picture._pages
     ]
     errors = [np.zeros(colour.shape, np.float32) for colour in colours if with_error]

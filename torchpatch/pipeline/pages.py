@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from torchpatch.io import scratch
 from torchpatch.pipeline.defects import find_sentinels
 from torchpatch.pipeline.tiling import Tile, plan_tiles
 
@@ -66,6 +67,7 @@ class NoisyPage:
 
     def as_batch(self) -> Tensor:
         """Return the page in floating point, `(1, C, H, W)`, with NaN at every masked or kept pixel."""
+        scratch.note_use(self.pixels.nbytes)
         batch = self.pixels[None].to(torch.float32 if self.single_precision else exact_dtype(self.pixels.dtype))
         if self.mask is None and self.footprint is None and not self.nodata:
             return batch
@@ -79,6 +81,7 @@ class NoisyPage:
         return kept if self.footprint is None else kept | ~self.footprint
 
     def read(self, tile: Tile) -> "NoisyPage":
+        scratch.note_use(self.pixels.nbytes)
         return self._with_inputs(tile.read)
 
     def detached(self) -> "NoisyPage":

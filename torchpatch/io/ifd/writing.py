@@ -10,6 +10,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from torchpatch.io import scratch
 from torchpatch.io.ifd import tree
 from torchpatch.io.ifd.tree import Bytes, Directory, Entry, Piece, Span, Structure, Type
 
@@ -31,6 +32,7 @@ def write(file: BinaryIO, structure: Structure) -> None:
         if file.tell() != offset:
             file.seek(offset)
         file.write(data)
+        scratch.note_use(len(data))
     size = file.seek(0, 2)
     file.write(bytes(max(0, layout.frontier - size)))
 

@@ -3,6 +3,7 @@
 import logging
 import math
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import BinaryIO
@@ -11,7 +12,7 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from torchpatch.io import exif, ifd, xmp
+from torchpatch.io import exif, ifd, scratch, xmp
 from torchpatch.io.errors import check_pixel_count
 from torchpatch.io.limits import Allowance
 from torchpatch.io.logs import captured_log
@@ -112,6 +113,8 @@ class _Reader:
         further = [ifd.Span(homes[0].start + page.nbytes * block, page.nbytes) for block in range(1, blocks)]
         if max(home.end for home in homes + further) > self.tiff.filehandle.size:
             raise EOFError("it ends before its pixels do")
+        if further and not page.is_final:
+            raise ValueError("its stack has a single directory, but its pages are not stored as plain samples")
         directory.segments[:] = [ifd.Piece(b"", home) for home in homes]
         directory.further_planes[:] = [ifd.Piece(b"", home) for home in further]
 
@@ -163,7 +166,7 @@ class _Reader:
     def decode(self, directory: ifd.Directory, first: int) -> tuple[list[Page], Image]:
         page = self.opened[directory]
         meaning = samples.meaning_of(page)
-        blocks = self.pixels(page)
+        blocks = list(map(scratch.stow, self.blocks(directory, page)))
         stored = [plane.reshape(*plane.shape[:2], -1) for block in blocks for plane in np.moveaxis(block, 0, -1)]
         planes = [samples.as_shown(plane, page, meaning) for plane in stored]
         metadata = self.metadata(directory, page, meaning, planes[0].dtype)
@@ -201,20 +204,25 @@ class _Reader:
         )
         return pages, image
 
-    def pixels(self, page: tifffile.TiffPage) -> np.ndarray:
-        """Return `(blocks, separate samples, depth, H, W, contiguous samples)`."""
+    def blocks(self, directory: ifd.Directory, page: tifffile.TiffPage) -> Iterator[np.ndarray]:
+        """Each is `(separate samples, depth, H, W, contiguous samples)`."""
         if page.compression == COMPRESSION.LZW and page.fillorder == 1:
             for start, size in zip(page.dataoffsets, page.databytecounts, strict=True):
                 self.file.seek(start)
                 lzw.check(self.file.read(size))
-        return self.stacks.get(page.offset, page).asarray().reshape(-1, *page.shaped)
+        yield page.asarray().reshape(page.shaped)
+        for _, home in directory.further_planes:
+            assert home is not None
+            self.tiff.filehandle.seek(home.start)
+            stored_type = np.dtype(page.dtype).newbyteorder(self.tiff.byteorder)
+            yield self.tiff.filehandle.read_array(stored_type, page.size).reshape(page.shaped)
 
     def valid(self, directory: ifd.Directory, orientation: int) -> np.ndarray | None:
         if (mask := self.roles.masks.get(directory)) is None:
             return None
         page = self.open(mask)
         check_pixel_count(page.size, 4 * self.opened[directory].size)
-        return turn_upright(np.asarray(self.pixels(page).any((0, 1, 2, 5))), orientation)
+        return turn_upright(np.asarray(next(self.blocks(mask, page)).any((0, 1, 4))), orientation)
 
     def metadata(
         self, directory: ifd.Directory, page: tifffile.TiffPage, meaning: samples.Meaning, dtype: np.dtype

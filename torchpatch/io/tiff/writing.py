@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
 
-from torchpatch.io import exif, ifd
+from torchpatch.io import exif, ifd, scratch
 from torchpatch.io.ifd.tree import ANCHORED, Bytes
 from torchpatch.io.metadata import Metadata, turn_back
 from torchpatch.io.picture import Page, Picture, cast, checksum
@@ -48,9 +48,11 @@ class _Copy:
 
     def image(self, directory: ifd.Directory) -> ifd.Directory:
         image, pages = self.source.images[directory.home], self.pages[directory.home]
-        blocks = np.split(_stored(pages, image.pages_a_plane), image.blocks)
-        (new, fingerprint), *others = (_encode(block, image.storage, pages[0]) for block in blocks)
-        further = [b"".join(piece.data for piece in other.segments) for other, _ in others]
+        count = len(pages) // image.blocks
+        blocks = (_stored(pages[start : start + count], image.pages_a_plane) for start in range(0, len(pages), count))
+        new, fingerprint = _encode(next(blocks), image.storage, pages[0])
+        others = (_encode(block, image.storage, pages[0])[0] for block in blocks)
+        further = [_stowed(b"".join(piece.data for piece in other.segments)) for other in others]
         if fingerprint == image.fingerprint:
             directory = replace(
                 directory,
@@ -157,12 +159,16 @@ def _encode(stored: np.ndarray, storage: Storage, page: Page) -> tuple[ifd.Direc
     with tifffile.TiffWriter(buffer, byteorder=storage.byteorder, bigtiff=stored.nbytes > 2**31, ome=False) as tiff:
         tiff.write(stored, metadata=None, software=False, **options)
     (directory,) = ifd.read(buffer).directories
-    view = memoryview(buffer.getvalue())
+    view = _stowed(buffer.getvalue())
     segments = [ifd.Piece(view[home.start : home.end]) for _, home in directory.segments if home]
     buffer.seek(0)
     with tifffile.TiffFile(buffer) as tiff:
         fingerprint = samples.fingerprint(tiff.pages.first)
     return ifd.Directory(segments=segments).with_entries(directory.entries), fingerprint
+
+
+def _stowed(data: bytes) -> memoryview:
+    return scratch.stow(np.frombuffer(data, np.uint8)).data
 
 
 def _in_old_homes(data: Sequence[Bytes], old: list[ifd.Piece]) -> list[ifd.Piece]:

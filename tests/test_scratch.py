@@ -1,0 +1,64 @@
+"""A long stack that the command keeps on disk gets the same result as one in memory."""
+
+import errno
+import mmap
+import os
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pytest
+import tifffile
+
+from tests.files import photo
+from tests.test_cli import run
+from torchpatch.io import scratch
+
+pytestmark = pytest.mark.skipif(not hasattr(mmap, "MADV_DONTNEED"), reason="the disk is not used on this system")
+
+LAYOUTS = {
+    "plain": {},
+    "compressed": {"compression": "zlib"},
+    "one directory": {"imagej": True, "truncate": True, "byteorder": ">", "metadata": {"axes": "TYX"}},
+}
+
+
+def denoised(name, *options):
+    run("denoise", "a.tif", "-o", name, "--method", "nlm", "--frames", "5", "--sigma", "15", *options)
+    return Path(name).read_bytes()
+
+
+def write_stack(**layout):
+    stack = np.random.default_rng(0).normal(photo(25, 31) + 100.0, 15, (30, 25, 31)).astype("u2")
+    tifffile.imwrite("a.tif", stack, **layout)
+
+
+def use_the_disk_at_once(monkeypatch):
+    monkeypatch.setattr(scratch, "_BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr(scratch, "_BYTES_BETWEEN_RELEASES", 0)
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("options", [(), ("--dtype", "float32")])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_the_file_is_the_same_byte_for_byte(layout, options, monkeypatch):
+    write_stack(**LAYOUTS[layout])
+    expected = denoised("in_memory.tif", *options)
+    use_the_disk_at_once(monkeypatch)
+    with mock.patch("os.pwrite", wraps=os.pwrite) as write:
+        assert denoised("on_disk.tif", *options) == expected
+    assert write.call_count > 30
+
+
+@pytest.mark.parametrize("fault", [OSError(errno.ENOSPC, "No space left on device"), lambda *_: 1])
+def test_a_full_disk_costs_only_memory(fault, monkeypatch):
+    write_stack()
+    expected = denoised("in_memory.tif")
+    use_the_disk_at_once(monkeypatch)
+    with mock.patch("os.pwrite", side_effect=fault) as write:
+        assert denoised("no_room.tif") == expected
+    assert write.called
