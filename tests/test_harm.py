@@ -227,3 +227,24 @@ def test_a_faint_lattice_is_not_taken_for_correlated_noise(rng, angle):
 def test_noise_that_rings_along_the_rows_is_no_lattice(rng):
     taps = 0.8 ** np.arange(12) * np.cos(2 * np.arange(12))
     assert not shows_lattice(ndimage.convolve1d(rng.normal(size=(1, 256, 256)), taps))
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3])
+def test_an_empty_background_does_not_hide_a_photomultipliers_noise(seed):
+    rng = np.random.default_rng(seed)
+    scene = frames.cells(rng, 192)
+    scene = (scene - np.quantile(scene, rng.uniform(0.3, 0.6))).clip(0)
+    photons, gain = rng.poisson(scene / scene.max() * rng.uniform(3, 12) + 0.002), rng.uniform(8, 20)
+    pulses = rng.gamma(4 * photons + 1e-9, 0.25)  # each photon's height has a variance of a quarter
+    frame = torch.tensor(np.rint(3 + gain * pulses + rng.normal(0, 0.45, scene.shape))).float()[None, None]
+    at_four_photons = tp.NoiseModel.estimate(frame).sigma_map(torch.full((1, 1, 1, 1), 3 + 4 * gain)).item()
+    assert at_four_photons == pytest.approx(gain * (4 * 1.25) ** 0.5, rel=0.15)
+
+
+@pytest.mark.parametrize("smear", [0.8, 0.95])
+def test_a_crowd_of_faint_stars_is_not_taken_for_smooth_noise(smear):
+    rng = np.random.default_rng([5, 5])
+    clean = 3000 + rng.uniform(3e3, 2e4) * frames.point_sources(rng, 160, rng.uniform(0.05, 0.15))
+    grain = ndimage.gaussian_filter(rng.normal(size=clean.shape), smear)
+    noisy = (clean + rng.uniform(20, 80) * grain / grain.std()).astype("f4")
+    assert np.std(tp.denoise(noisy) - clean) < 1.02 * np.std(noisy - clean)

@@ -73,7 +73,11 @@ class WhiteProblem:
 
     def options_for(self, denoiser: Denoiser) -> dict[str, Any]:
         """What a denoiser is told beside sigma."""
-        return {"real_noise": self.real_noise} if denoiser.takes_real_noise else {}
+        if not denoiser.takes_real_noise:
+            return {}
+        # Only a camera's spectrum is described. Told of a survey's, the network would take faint stars for its noise.
+        log_gain, rise = self.real_noise
+        return {"real_noise": RealNoise(log_gain * self.model.linked.view(-1, 1, 1, 1), rise)}
 
     @property
     def real_noise(self) -> RealNoise:

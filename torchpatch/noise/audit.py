@@ -18,8 +18,10 @@ _LEAST_FOUND_SHARE = 0.75
 _LEAST_CONFIRMED_SHARE, _MOST_CONFIRMED_CLIMB = 0.8, 0.15
 _LEAST_PIXELS = 70**2
 _MOST_UNEVENNESS, _UNEVENNESS_OF_SENSORS, _MOST_PLAIN_UNEVENNESS = 0.5, 0.22, 0.15
+_SMOOTH_PEAK, _MOST_SMOOTH_UNEVENNESS = 6, 0.3
 # Where the quietest patches hold this many times the claim, the reader can only have guessed.
 _MOST_EXCESS, _MOST_PLAIN_EXCESS = 3.0, 2.3
+_TELLING_EXCESS = (1.2, 1.6)
 _FLOOR_SHARE, _FLOOR_DOUBT, _LEAST_TRUST, _MOST_TRUST = 0.01, 0.45, 0.02, 0.7
 _DOUBT_OF_TILT = 0.3
 _MOST_WHITE_TILT, _LEAST_CHROMA = 1.4, 0.6  # the latter in steps between the image's levels
@@ -38,7 +40,8 @@ def audit_channel(reading: Candidate, patches: Patches) -> tuple[Candidate, bool
     is_plain = quiet.bands[0] < _MOST_PLAIN_EXCESS * min(quiet.bands[2], 1) and unevenness < _MOST_PLAIN_UNEVENNESS
     if _is_small(patches) and not is_plain:
         return Candidate.constant(0, 0), False
-    if unevenness > _MOST_UNEVENNESS or law.darkest == 0:
+    is_smooth = reading.spectra.max() > _SMOOTH_PEAK * reading.spectra.mean()  # as a crowd of faint stars is too
+    if unevenness > (_MOST_SMOOTH_UNEVENNESS if is_smooth else _MOST_UNEVENNESS) or law.darkest == 0:
         return replace(reading, variances=reading.variances.clip(max=_clear_floor(patches))), False
     if quiet.bands[2] > _MOST_EXCESS:
         return Candidate.constant(0, 0), False
@@ -47,8 +50,8 @@ def audit_channel(reading: Candidate, patches: Patches) -> tuple[Candidate, bool
     shows_scene = not shows_only_noise(quiet.bands) and unevenness > _MOST_PLAIN_UNEVENNESS
     is_even = not shows_scene and quiet.climb < _MOST_CONFIRMED_CLIMB
     is_confirmed = bool(share > _LEAST_CONFIRMED_SHARE and is_even)
-    dark = min(law.darkest, np.quantile(claimed, 0.25))
-    return replace(capped, variances=found * _with_vouched_rise(capped.variances, dark, unevenness)), is_confirmed
+    dark, belief = min(law.darkest, np.quantile(claimed, 0.25)), _belief_in_rise(unevenness, quiet.bands.min())
+    return replace(capped, variances=found * dark * (capped.variances / dark) ** belief), is_confirmed
 
 
 def audit_colours(reading: Candidate, planes: np.ndarray) -> Candidate | None:
@@ -90,10 +93,16 @@ def _is_small(patches: Patches) -> bool:
     return len(patches) * patches.pixels_each < _LEAST_PIXELS
 
 
-def _with_vouched_rise(variances: np.ndarray, dark: float, unevenness: float) -> np.ndarray:
-    """A scene's own contrast often grows with its brightness. The more of it shows, the less of a rise is believed."""
-    belief = np.interp(unevenness, [_UNEVENNESS_OF_SENSORS, _MOST_UNEVENNESS], [1, 0])
-    return dark * (variances / dark) ** belief
+def _belief_in_rise(unevenness: float, excess: float) -> float:
+    """A scene's own contrast often grows with its brightness. The more of it shows, the less of a rise is believed.
+
+    It shows in uneven patches, and more surely if even the quietest of them hold an `excess` over the claim.
+    """
+    doubts = (
+        np.interp(unevenness, [_UNEVENNESS_OF_SENSORS, _MOST_UNEVENNESS], [0, 1]),
+        np.interp(excess, _TELLING_EXCESS, [0, 1]) * (unevenness > _MOST_PLAIN_UNEVENNESS),
+    )
+    return 1 - float(max(doubts))
 
 
 def _clear_floor(patches: Patches) -> float:

@@ -8,7 +8,7 @@ import torch
 
 from torchpatch.noise.candidate import KNOTS, Candidate
 from torchpatch.noise.clipping import variance_kept
-from torchpatch.noise.evidence import Level, Patches, shows_only_noise
+from torchpatch.noise.evidence import SIDE, Level, Patches, shows_only_noise
 
 _RISES = np.array([0.0, *np.geomspace(0.3, 3000, 40)])  # of the variance over the bins, in units of the darkest's
 _RISE_COST = 3.0  # the evidence, in nats, that a rise needs
@@ -21,6 +21,7 @@ _LEAST_TELLING_SHARE = 0.45
 _LEAST_SURE_SHARE = 0.01
 _MOST_GAUSSIAN_RISE = 4
 _LEAST_BEND = 1.3
+_MOST_EMPTY_SHARE = 0.75
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,9 @@ def fit_white_noise(patches: Patches, brightest: float) -> Candidate:
         return Candidate.constant(0, 0)
     values = np.quantile(patches.brightness, np.linspace(0, 1, KNOTS)).clip(law.start)
     values[-1] = brightest
-    # The last term is the one that the Anscombe transform adds, which steadies it at a few photons.
-    candidate = Candidate(values, law(values) + 3 / 8 * min(law.gain**2, law.darkest))
+    # The Anscombe transform adds 3/8 of a photon, which steadies it. A gain that few patches show may be false, though.
+    shows_gain = law(np.quantile(patches.brightness, [_MOST_EMPTY_SHARE])) > _MOST_GAUSSIAN_RISE * law.darkest
+    candidate = Candidate(values, law(values) + 3 / 8 * min(law.gain**2, math.inf if shows_gain else law.darkest))
     if law.gain == 0 and candidate.variances.max() < _LEAST_BEND * law.darkest:
         candidate = Candidate.constant(float(np.median(patches.brightness)), math.sqrt(law.darkest))
     # Noise that grows much with the light is that of few photons. It is skewed, so its shift at a limit is unknown.
@@ -74,8 +76,15 @@ def vouched_law(patches: Patches, *, is_white: bool) -> Law:
     bends = np.where(shows_only_noise(bins.bands), lower * np.exp(-3 * error), 0)
     law = Law(start, darkest, darkest * rise / span, bins.brightness, bends)
     expected = law(patches.brightness) * np.interp(patches.brightness, bins.brightness, kept)
-    sure, most = _bounds(patches.quietest(variance=expected), is_white, 0 if is_white else math.inf)
+    lit = _lit_patches(law, patches)
+    sure, most = _bounds(patches.quietest(lit, expected[lit]), is_white, 0 if is_white else math.inf)
     return law.scaled(float(sure) if sure > _LEAST_SURE_SHARE * most else 0.0)
+
+
+def _lit_patches(law: Law, patches: Patches) -> slice:
+    """Leave out the patches that expect less than one photon. Their noise is rare events, and as uneven as a scene."""
+    empty = np.count_nonzero(SIDE**2 * law(patches.brightness) < law.gain**2)
+    return slice(empty if empty < _MOST_EMPTY_SHARE * len(patches) else 0, None)
 
 
 def _tilt(level: Level) -> np.ndarray:
