@@ -68,16 +68,15 @@ class WhiteProblem:
 
     def sigma_for(self, denoiser: Denoiser) -> Tensor:
         """The level that serves a denoiser best, `(B,)` or a map. It is `sigma` if the noise was white and even."""
-        level = denoiser.suitable_sigma(self.deviation, self._peak)
+        level = denoiser.suitable_sigma(self.deviation, self._peak(self._rise_for(denoiser)))
         return level if self.unevenness is None else level.view(-1, 1, 1, 1) * self.unevenness
 
     def options_for(self, denoiser: Denoiser) -> dict[str, Any]:
         """What a denoiser is told beside sigma."""
         if not denoiser.takes_real_noise:
             return {}
-        # Only a camera's spectrum is described. Told of a survey's, the network would take faint stars for its noise.
-        log_gain, rise = self.real_noise
-        return {"real_noise": RealNoise(log_gain * self.model.linked.view(-1, 1, 1, 1), rise)}
+        # Only a camera's noise is described. Scientific frames do better as a plain white problem.
+        return {"real_noise": self.real_noise.map(lambda part: part * self.model.linked.view(-1, 1, 1, 1))}
 
     @property
     def real_noise(self) -> RealNoise:
@@ -89,7 +88,7 @@ class WhiteProblem:
     def checked(self, denoised: Tensor, strength: float) -> tuple[Tensor, Tensor]:
         """Put back what was removed but is not noise. Return that result, and the share of the pixels concerned."""
         slack = torch.ones_like(self.sigma).masked_fill(self.model.linked, _LINKED_SLACK)
-        unit = _nonzero(max(strength, 1) * slack * self._peak).view(-1, 1, 1, 1)
+        unit = _nonzero(max(strength, 1) * slack * self._peak(self._rise)).view(-1, 1, 1, 1)
         noise, doubted = keep_only_noise((self.image - denoised) / unit)
         return self.image - unit * noise, (doubted & self.known).to(noise.dtype).mean((1, 2, 3))
 
@@ -119,15 +118,18 @@ class WhiteProblem:
     def _is_counted(self) -> Tensor:
         return self.model._counted[..., None, None]
 
-    @property
-    def _peak(self) -> Tensor:
+    def _peak(self, rise: Tensor) -> Tensor:
         ripple = self.model.spectrum.log().flatten(1).std(1)
-        return self.sigma * (1 + _ALLOWANCE * (2 * ripple + self._rise / 2).clamp_max(1))
+        return self.sigma * (1 + _ALLOWANCE * (2 * ripple + rise / 2).clamp_max(1))
 
     @property
     def _rise(self) -> Tensor:
         curves = self.model._curve.sigmas
         return (curves.amax(2) / curves.amin(2)).log().amax(1)
+
+    def _rise_for(self, denoiser: Denoiser) -> Tensor:
+        """A network that is told of a rise brightens the result. That suits a camera, but not a measure of light."""
+        return self._rise * self.model.linked if denoiser.takes_real_noise else self._rise
 
     def _with_light_kept(self, estimate: Tensor) -> Tensor:
         observed = torch.where(self.known, self.original, estimate)
