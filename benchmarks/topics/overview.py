@@ -14,6 +14,7 @@ PEERS: dict[str, protocol.Method] = {
     "scikit-image NLM": peers.skimage_nlm,
     "BM3D": peers.bm3d,
 }
+_CROWDED_LABELS = {"NLM, WDM": (-24, 8), "WienerNet": (-36, 8), "FFDNet": (-43, -5)}  # their offsets, in points
 
 
 def _draw(psnrs: dict[str, float], times: dict[str, float]) -> Figure:
@@ -27,8 +28,9 @@ def _draw(psnrs: dict[str, float], times: dict[str, float]) -> Figure:
             [times[name] for name in names], [psnrs[name] for name in names], 45, colour, marker=marker, label=label
         )
     for name in psnrs:
-        offset = (-24, 8) if name == "NLM, WDM" else (7, -3)  # it lies beside AdaptiveNLM
+        offset = _CROWDED_LABELS.get(name, (7, -3))
         ax.annotate(name, (times[name], psnrs[name]), offset, textcoords="offset points")
+    ax.margins(y=0.1)
     ax.set_xlim(right=2.2 * max(times.values()))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.grid(alpha=0.3)
