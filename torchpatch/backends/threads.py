@@ -50,7 +50,7 @@ def _torchs_openmp() -> Any:
 
     torch's threads spin for a while after each of its operations, so other threads would have to compete with them.
     """
-    if sys.platform != "linux" or not torch.backends.openmp.is_available():  # type: ignore[no-untyped-call]
+    if sys.platform != "linux" or not torch.backends.openmp.is_available():
         return None
     run_region = getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
     if run_region is not None:

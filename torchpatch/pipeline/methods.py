@@ -17,6 +17,17 @@ Method: TypeAlias = "str | Callable[..., Tensor]"
 TILE_SIZE = 600  # with the best method, a 24-megapixel photograph then needs under 2 GiB
 _BEST = "wiener-net"
 _WIENER = ("awf", "cawf")
+
+
+@functools.cache
+def _shipped_default() -> "Denoiser":
+    """Building it takes a tenth of the time of a small image, so that is done once, free of the caller's modes."""
+    import torch
+
+    with torch.inference_mode(False), torch.device("cpu"):
+        return tp.WienerNet().float()
+
+
 _PLAIN: dict[str, Callable[[], "Denoiser"]] = {
     "nlm": lambda: tp.NLM(),
     "wdm-nlm": lambda: tp.NLM(distance="wdm"),
@@ -46,12 +57,3 @@ def build_denoiser(method: str, psf: "Tensor | None", relative_noise: Callable[[
 
     wiener = tp.AWF if method == "awf" else tp.CAWF
     return wiener.preset(preset_for(relative_noise())) if psf is None else wiener.preset("blur", psf=psf)
-
-
-@functools.cache
-def _shipped_default() -> "Denoiser":
-    """Building it takes a tenth of the time of a small image, so that is done once, free of the caller's modes."""
-    import torch
-
-    with torch.inference_mode(False), torch.device("cpu"):
-        return tp.WienerNet().float()

@@ -17,7 +17,7 @@ _MOST_ANISOTROPY = 3.0
 # Shares of the noise's variance. The more pages are averaged, the more a pattern that they all have stands out.
 _MOST_SHARED, _MOST_SHARED_IN_ALL = 0.2, 0.3
 _LEAST_VOLUME_SIDE = 16
-_VOLUME_FRAMES, _VOLUME_WINDOW, _VOLUME_MARGIN = 7, 32, 4
+_VOLUME_FRAMES, _VOLUME_WINDOW, _VOLUME_MARGIN = 7, 20, 4
 
 
 @dataclass(frozen=True)
