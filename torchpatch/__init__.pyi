@@ -16,6 +16,7 @@ from .denoisers.nlm.adaptive import AdaptiveNLM as AdaptiveNLM
 from .denoisers.nlm.block import NonLocal as NonLocal
 from .denoisers.nlm.means import NLM as NLM
 from .denoisers.nlm.weights import NLMWeights as NLMWeights
+from .denoisers.prior import Prior as Prior
 from .denoisers.psf import gaussian_psf as gaussian_psf
 from .denoisers.rcr.restoration import RCR as RCR
 from .denoisers.tunable import parameter_groups as parameter_groups

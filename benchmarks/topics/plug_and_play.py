@@ -19,11 +19,9 @@ _SIDE, _SIGMA = 128, 0.03
 _SHAPE = (1, _SIDE, _SIDE)
 
 
-def falling_sigma(denoiser: Method) -> Any:
-    """Holes are far stronger than the noise, so the prior's sigma starts at half of white."""
-    sigmas = torch.logspace(-0.3, -1.5, 12)
-    settings = {"g_param": sigmas.tolist(), "stepsize": (4 * (sigmas / _SIGMA).square()).tolist()}
-    return optim_builder("HQS", prior=PnP(denoiser), data_fidelity=L2(), params_algo=settings, max_iter=len(sigmas))
+def _constant_sigma(denoiser: Method) -> Any:
+    settings = {"g_param": 0.08, "stepsize": 1.0}
+    return optim_builder("PGD", prior=PnP(denoiser), data_fidelity=L2(), params_algo=settings, max_iter=25)
 
 
 def _tasks() -> dict[str, tuple[Any, Tensor | float, Callable[[Method], Any]]]:
@@ -34,7 +32,7 @@ def _tasks() -> dict[str, tuple[Any, Tensor | float, Callable[[Method], Any]]]:
     return {
         DEBLURRING: (blur, 1.0, lambda prior: DPIR(_SIGMA, prior)),
         "Inpainting, DPIR": (holes, mask, lambda prior: DPIR(_SIGMA, prior)),
-        "Inpainting, falling sigma": (holes, mask, falling_sigma),
+        "Inpainting, PGD": (holes, mask, _constant_sigma),
     }
 
 
@@ -62,4 +60,6 @@ def print_results(data: Path, priors: Mapping[str, Method], tasks: Iterable[str]
 
 
 def quality(data: Path) -> None:
-    print_results(data, {"`WienerNet`": tp.WienerNet(), "`NLM`": tp.NLM()}, _tasks())
+    bare = {"WienerNet()": tp.WienerNet(), "NLM()": tp.NLM()}
+    wrapped = {f"Prior({name})": tp.Prior(denoiser) for name, denoiser in bare.items()}
+    print_results(data, {f"`{name}`": prior for name, prior in (wrapped | bare).items()}, _tasks())

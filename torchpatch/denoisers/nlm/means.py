@@ -200,6 +200,7 @@ class NLM(NLMOptions, Denoiser):
     A neighbour weighs `exp(-max(d / E[d] - c, 0) / bandwidth)`. Here d is the distance between the two patches, summed
     over the channels, E[d] is its mean between two patches of pure noise, and c is 1 with `subtract_noise`, else 0.
     In a volume, a pixel also has a 5×5 window on each other page of its span, at the place to which it has moved.
+    A pixel with no similar neighbour keeps its value, so wrap the filter in `Prior` for a solver that fills holes.
 
     Args:
         patch_size: The side of a patch, the paper's s; odd. 3 suits weak noise, and 7 strong noise.
