@@ -19,6 +19,11 @@ def pytest_addoption(parser):
 
 
 @pytest.fixture
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
 def device(request):
     return torch.device(request.config.getoption("--device"))
 

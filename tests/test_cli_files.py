@@ -21,10 +21,7 @@ FAST = ("--method", "nlm", "--sigma", "15")
 OME = '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06"'
 CLEAN = photo(sigma=0)
 
-
-@pytest.fixture(autouse=True)
-def _in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_a_folder")
 
 
 def denoise(*arguments, status=0):

@@ -8,10 +8,7 @@ import torchpatch as tp
 from tests.files import photo, rms
 from tests.test_cli import run
 
-
-@pytest.fixture(autouse=True)
-def _in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_a_folder")
 
 
 @pytest.mark.parametrize("declared", [False, True])

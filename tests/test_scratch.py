@@ -14,7 +14,10 @@ from tests.files import photo
 from tests.test_cli import run
 from torchpatch.io import scratch
 
-pytestmark = pytest.mark.skipif(not hasattr(mmap, "MADV_DONTNEED"), reason="the disk is not used on this system")
+pytestmark = [
+    pytest.mark.skipif(not hasattr(mmap, "MADV_DONTNEED"), reason="the disk is not used on this system"),
+    pytest.mark.usefixtures("in_a_folder"),
+]
 
 LAYOUTS = {
     "plain": {},
@@ -38,11 +41,6 @@ def use_the_disk_at_once(monkeypatch):
     monkeypatch.setattr(scratch, "_BYTES_BETWEEN_RELEASES", 0)
 
 
-@pytest.fixture(autouse=True)
-def _in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 @pytest.mark.parametrize("options", [(), ("--dtype", "float32")])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_the_file_is_the_same_byte_for_byte(layout, options, monkeypatch):
@@ -52,6 +50,17 @@ def test_the_file_is_the_same_byte_for_byte(layout, options, monkeypatch):
     with mock.patch("os.pwrite", wraps=os.pwrite) as write:
         assert denoised("on_disk.tif", *options) == expected
     assert write.call_count > 30
+
+
+def test_a_stack_in_one_directory_needs_no_more_disk_than_a_plain_one(monkeypatch):
+    use_the_disk_at_once(monkeypatch)
+    written = []
+    for layout in ("plain", "one directory"):
+        write_stack(**LAYOUTS[layout])
+        with mock.patch("os.pwrite", wraps=os.pwrite) as write:
+            denoised(f"{layout}.tif")
+        written.append(sum(len(call.args[1]) for call in write.call_args_list))
+    assert written[1] <= written[0]
 
 
 @pytest.mark.parametrize("fault", [OSError(errno.ENOSPC, "No space left on device"), lambda *_: 1])

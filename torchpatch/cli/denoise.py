@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
@@ -224,8 +224,7 @@ class _Run:
             label=Path(job.source).name if with_bar else None,
         )
         self.files.write(job, denoised, reports[0].method, started=start)
-        for noise in dict.fromkeys(report.noise for report in reports):
-            say(f"  noise: {noise}{'' if self.strength == 1 else f'; scaled by {self.strength:g}'}")
+        self._say_noise(reports)
         for report in reports:
             _say_what_was_done(report)
         if self.sigma and self.sigma < 0.5 and picture._pages[0].colour.dtype.kind != "f":
@@ -265,8 +264,12 @@ class _Run:
         if done:
             about = f"{len(done):,} frames, {reports[0].method}, {time.perf_counter() - start:.1f} s"
             say(f"{done[0].source} to {Path(done[-1].source).name} -> {done[0].target.parent} ({about})")
-            say(f"  noise: {reports[0].noise}")
+            self._say_noise(reports[:1])
         return failures
+
+    def _say_noise(self, reports: Sequence["Report"]) -> None:
+        for noise in dict.fromkeys(report.noise for report in reports):
+            say(f"  noise: {noise}{'' if self.strength == 1 else f'; scaled by {self.strength:g}'}")
 
 
 def _say_what_was_done(report: "Report") -> None:

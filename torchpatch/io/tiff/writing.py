@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, BinaryIO
 
@@ -51,7 +51,7 @@ class _Copy:
         count = len(pages) // image.blocks
         blocks = (_stored(pages[start : start + count], image.pages_a_plane) for start in range(0, len(pages), count))
         new, fingerprint = _encode(next(blocks), image.storage, pages[0])
-        others = (_encode(block, image.storage, pages[0])[0] for block in blocks)
+        others = (_encode(block, image.storage, pages[0], keep=memoryview)[0] for block in blocks)
         further = [_stowed(b"".join(piece.data for piece in other.segments)) for other in others]
         if fingerprint == image.fingerprint:
             directory = replace(
@@ -141,7 +141,13 @@ def _options(stored: np.ndarray, storage: Storage, page: Page) -> dict[str, Any]
     return options | {"volumetric": len(stored) > 1}
 
 
-def _encode(stored: np.ndarray, storage: Storage, page: Page) -> tuple[ifd.Directory, tuple]:
+def _stowed(data: bytes) -> memoryview:
+    return scratch.stow(np.frombuffer(data, np.uint8)).data
+
+
+def _encode(
+    stored: np.ndarray, storage: Storage, page: Page, keep: Callable[[bytes], memoryview] = _stowed
+) -> tuple[ifd.Directory, tuple]:
     """Have tifffile write `(planes, H, W, samples)` in memory. Return its directory, and the fingerprint of that."""
     options = _options(stored, storage, page)
     if options["photometric"] == PHOTOMETRIC.MINISWHITE:
@@ -159,16 +165,12 @@ def _encode(stored: np.ndarray, storage: Storage, page: Page) -> tuple[ifd.Direc
     with tifffile.TiffWriter(buffer, byteorder=storage.byteorder, bigtiff=stored.nbytes > 2**31, ome=False) as tiff:
         tiff.write(stored, metadata=None, software=False, **options)
     (directory,) = ifd.read(buffer).directories
-    view = _stowed(buffer.getvalue())
+    view = keep(buffer.getvalue())
     segments = [ifd.Piece(view[home.start : home.end]) for _, home in directory.segments if home]
     buffer.seek(0)
     with tifffile.TiffFile(buffer) as tiff:
         fingerprint = samples.fingerprint(tiff.pages.first)
     return ifd.Directory(segments=segments).with_entries(directory.entries), fingerprint
-
-
-def _stowed(data: bytes) -> memoryview:
-    return scratch.stow(np.frombuffer(data, np.uint8)).data
 
 
 def _in_old_homes(data: Sequence[Bytes], old: list[ifd.Piece]) -> list[ifd.Piece]:
