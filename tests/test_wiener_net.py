@@ -91,6 +91,15 @@ def test_folding_is_a_pixel_unshuffle():
     assert torch.equal(fold(features).movedim(3, 1), torch.nn.functional.pixel_unshuffle(features.movedim(3, 1), 2))
     features = torch.randn(2, 4, 6, 3)
     assert torch.equal(unfold(fold(features)), features)
+    assert torch.equal(unfold(fold(features), skip=features.flip(1)), features + features.flip(1))
+
+
+@pytest.mark.filterwarnings("ignore:wiener-net is already trained")
+def test_tuning_in_one_call_leaves_the_next_alone():
+    noisy = add_noise(scene(24, 24))
+    before = tp.denoise(noisy, 0.1)
+    assert not torch.equal(tp.denoise(noisy, 0.1, tune=True), before)
+    assert torch.equal(tp.denoise(noisy, 0.1), before)
 
 
 def test_the_weights_stay_small():

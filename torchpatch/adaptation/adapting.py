@@ -104,7 +104,7 @@ def adapt_to(
     if model is not None and not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, got {model!r:.60}; torchpatch.load reads one from a file")
     with torch.inference_mode(False), torch.enable_grad(), _progress(progress) as show:
-        model = build_denoiser(choose_method("auto"), None, float).eval() if model is None else copy.deepcopy(model)
+        model = copy.deepcopy(build_denoiser(choose_method("auto"), None, float) if model is None else model)
         denoiser = _trainable_part(model.to(device))
         gathered = gather_pieces(images_and_sigmas, denoiser, lambda: budget.spent() > _READING_SHARE, **options)
         if len(gathered) < 2 * FEWEST_PIECES:

@@ -1,6 +1,5 @@
 """The methods that `denoise` and the command line know by name. Listing them does not load torch."""
 
-import copy
 import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias
@@ -25,7 +24,7 @@ def _shipped_default() -> "Denoiser":
     import torch
 
     with torch.inference_mode(False), torch.device("cpu"):
-        return tp.WienerNet().float()
+        return tp.WienerNet().float().eval()
 
 
 _PLAIN: dict[str, Callable[[], "Denoiser"]] = {
@@ -35,7 +34,7 @@ _PLAIN: dict[str, Callable[[], "Denoiser"]] = {
     "rcr": lambda: tp.RCR(),
     "cascade": lambda: tp.Cascade(),
     "cascade-net": lambda: tp.CascadeNet(),
-    "wiener-net": lambda: copy.deepcopy(_shipped_default()),
+    "wiener-net": _shipped_default,
 }
 METHODS = ("auto", "nlm", "wdm-nlm", "adaptive-nlm", "awf", "cawf", "rcr", "cascade", "cascade-net", "wiener-net")
 
@@ -50,7 +49,10 @@ def choose_method(method: str, wiener_need: str | None = None) -> str:
 
 
 def build_denoiser(method: str, psf: "Tensor | None", relative_noise: Callable[[], float]) -> "Denoiser":
-    """Return a named method's Module. A Wiener filter gets the preset that suits the blur or the noise."""
+    """Return a named method's Module, which may be shared: copy it before changing it.
+
+    A Wiener filter gets the preset that suits the blur or the noise.
+    """
     if method in _PLAIN:
         return _PLAIN[method]()
     from torchpatch.denoisers.cawf.restoration import preset_for

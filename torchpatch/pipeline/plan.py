@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -22,6 +22,8 @@ _MOST_SAMPLED_VALUES, _MOST_SAMPLED_PAGES = 32_000_000, 32
 _ENOUGH_SAMPLED_PIXELS = 1 << 20
 _LEAST_DEBLURRING_NOISE = 0.015  # of the image's spread. With none, the inverse of a blur has no bound
 _MOST_INTERPOLATED_SHARE = 0.1  # with more pixels missing, CAWF's filling is worth its weaker denoising
+
+Module = TypeVar("Module", bound=nn.Module)
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ def make_plan(pages: Sequence[NoisyPage], settings: Settings, *, has_holes: bool
             method = "cawf"
         name = choose_method(method, need)
         with torch.device("cpu"):
-            denoiser = build_denoiser(name, settings.psf, noisiness).to(device)
+            denoiser = _ready(build_denoiser(name, settings.psf, noisiness), settings, device)
     else:
         name, denoiser = name_of(method), _adopt(method, settings, device, need)
     frames = _frames_for(denoiser, name, settings)
@@ -109,14 +111,18 @@ def _without_blind(method: Any, strength: float) -> tuple[Method, float]:
 
 
 def _adopt(method: Callable[..., Tensor], settings: Settings, device: torch.device, need: str | None) -> Denoiser:
-    """Make a user's own Module or function ready for tiles. Theirs is neither moved nor tuned: a copy is."""
+    """Make a user's own Module or function ready for tiles."""
     if settings.psf is not None:
         raise ValueError("psf goes with the methods auto, cawf and awf: give a Module its psf when you build it")
     if need and not hasattr(method, "with_error"):
         raise ValueError(f"{name_of(method)} cannot make {need}, since it has no with_error method")
-    if isinstance(method, nn.Module) and (settings.tune or any(p.device != device for p in method.parameters())):
-        method = copy.deepcopy(method).to(device)
-    return in_unit_range(method)
+    return in_unit_range(_ready(method, settings, device) if isinstance(method, nn.Module) else method)
+
+
+def _ready(module: Module, settings: Settings, device: torch.device) -> Module:
+    """A Module that others may hold is neither moved nor tuned: a copy is."""
+    must_change = settings.tune or any(weight.device != device for weight in module.parameters())
+    return copy.deepcopy(module).to(device) if must_change else module
 
 
 def _tune(denoiser: Denoiser, batch: Tensor, sigma: Tensor | None, strength: float) -> dict[str, float]:

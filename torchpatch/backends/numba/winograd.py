@@ -5,6 +5,7 @@ the convolution is one matrix product a mode. A few tiles at a time go through a
 """
 
 import math
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,7 @@ PLAIN, PLUS_OTHER, ACTIVATED = range(3)
 _A, _B = math.sqrt(0.5), math.sqrt(2)
 _ROWS = 6  # with `COLUMNS`, the sums of a block of the product fill 12 of AVX2's 16 registers
 _TILES_AT_ONCE = 48
+_TASKS_A_THREAD = 12  # so that a thread that starts late or is held up leaves its share to the others
 _splat_wide, _load_wide = splat_and_load(COLUMNS)
 
 
@@ -290,14 +292,18 @@ def _share_out(features: np.ndarray, tasks: int) -> list[tuple[int, int]]:
 
 
 def convolve(
-    features: np.ndarray, filters: np.ndarray, out: np.ndarray, other: np.ndarray, ending: int, tasks: int
+    features: np.ndarray, filters: np.ndarray, out: np.ndarray, other: np.ndarray, ending: int, threads: int
 ) -> None:
     """`filters` is `(MODES, outputs / COLUMNS, inputs, COLUMNS)`. If `ACTIVATED`, `other` gets SiLU's slope."""
 
-    def run(tiles: tuple[int, int]) -> None:
-        _convolve(features, filters, out, other, ending, tiles, *_scratch(features.shape[3], out.shape[3]))
+    spare: dict[int, list[np.ndarray]] = {}
 
-    run_tasks(run, _share_out(features, tasks))
+    def run(tiles: tuple[int, int]) -> None:
+        if (thread := threading.get_ident()) not in spare:
+            spare[thread] = _scratch(features.shape[3], out.shape[3])
+        _convolve(features, filters, out, other, ending, tiles, *spare[thread])
+
+    run_tasks(run, _share_out(features, 1 if threads == 1 else _TASKS_A_THREAD * threads))
 
 
 def correlate(features: np.ndarray, gradient: np.ndarray, tasks: int) -> list[np.ndarray]:

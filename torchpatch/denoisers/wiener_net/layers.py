@@ -20,12 +20,17 @@ def mix(features: Tensor, weight: Tensor) -> Tensor:
 
 def fold(features: Tensor) -> Tensor:
     """Halve the height and the width, by moving each 2×2 square into the channels."""
-    return features.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).transpose(2, 3).flatten(3)
+    return _squares(features).transpose(2, 3).flatten(3)
 
 
-def unfold(features: Tensor) -> Tensor:
-    """Undo `fold`."""
-    return features.unflatten(3, (2, 2, -1)).transpose(2, 3).flatten(3, 4).flatten(1, 2)
+def unfold(features: Tensor, *, skip: Tensor | None = None) -> Tensor:
+    """Undo `fold`, and add `skip`. The sum takes the layout of `skip`, which spares a copy."""
+    squares = features.unflatten(3, (2, 2, -1)).transpose(2, 3)
+    return (squares if skip is None else _squares(skip) + squares).flatten(3, 4).flatten(1, 2)
+
+
+def _squares(features: Tensor) -> Tensor:
+    return features.unflatten(2, (-1, 2)).unflatten(1, (-1, 2))
 
 
 class Residual(nn.Module):

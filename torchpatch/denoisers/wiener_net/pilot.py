@@ -113,8 +113,8 @@ class Trunk(nn.Module):
         fine = self.encode[0](scaled(embedding.fine, 0))
         middle = self.encode[1](scaled(mix(fold(fine), self.down[0]) + embedding.coarse, 1))
         coarse = self.encode[2](scaled(mix(fold(middle), self.down[1]), 2))
-        middle = self.decode[1](scaled(middle + unfold(mix(coarse, self.up[1])), 3))
-        return self.decode[0](scaled(fine + unfold(mix(middle, self.up[0])), 4))
+        middle = self.decode[1](scaled(unfold(mix(coarse, self.up[1]), skip=middle), 3))
+        return self.decode[0](scaled(unfold(mix(middle, self.up[0]), skip=fine), 4))
 
 
 class PilotNetwork(nn.Module):
