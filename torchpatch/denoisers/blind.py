@@ -16,6 +16,7 @@ from torchpatch.noise import whitening
 from torchpatch.noise.model import NoiseModel
 
 _SAMPLE_TILES, _SAMPLE_SIDE = 8, 64
+_FAR_REACH = 40
 
 
 class Outcome(NamedTuple):
@@ -79,8 +80,7 @@ class Blind(Denoiser):
 
     @property
     def reach(self) -> int:
-        # Whitening and its inverse share one margin, since only their faint tails reach past half of it.
-        return self._inner.reach + whitening.REACH
+        return reach_with_whitening(self._inner.reach)
 
     @property
     def period(self) -> int:
@@ -127,6 +127,14 @@ class Blind(Denoiser):
         level, told = problem.deviation.view(-1, 1, 1, 1) * unevenness, problem.sigma_for(self._inner)
         told = told.view(-1, 1, 1, 1) if told.ndim == 1 else told
         return WhiteNoiseTask(self._inner, problem.image, level, told, problem.options_for(self._inner))
+
+
+def reach_with_whitening(reach: int) -> int:
+    """Whitening and its inverse share one margin, since only their faint tails reach past half of it.
+
+    A denoiser that reaches far needs none, since its own tail is faint too.
+    """
+    return max(reach, min(reach + whitening.REACH, _FAR_REACH))
 
 
 def call_denoiser(

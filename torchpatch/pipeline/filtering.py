@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchpatch.checks import Sigma, as_map
 from torchpatch.denoisers.base import Denoiser
-from torchpatch.denoisers.blind import Blind, Outcome, call_denoiser
+from torchpatch.denoisers.blind import Blind, Outcome, call_denoiser, reach_with_whitening
 from torchpatch.denoisers.missing import interpolate_missing
 from torchpatch.noise.spread import centre_and_spread
 from torchpatch.pipeline.defects import background_in_wide_holes, find_spikes
@@ -69,7 +69,7 @@ class PageFilter:
         denoiser, (channels, height, width) = self.plan.denoiser, self.page.pixels.shape
         margin = denoiser.reach if self.settings.margin is None else self.settings.margin
         if self.page.sigma is None:
-            margin += Blind(denoiser).reach - denoiser.reach
+            margin = reach_with_whitening(margin)
         load = 1 if pages == 1 else max(1, pages * (channels + 1) / 2 / _FULL_TILES_AT_ONCE)
         size = math.ceil(self.settings.tile_size / math.sqrt(load))
         return plan_tiles(height, width, size=size, reach=margin, period=denoiser.period)
