@@ -1,6 +1,7 @@
 """SOAP (Vyas and others, 2024): Adam in the eigenbases of each weight matrix's gradient statistics."""
 
 from collections.abc import Iterable
+from concurrent.futures import Executor
 from typing import Any
 
 import torch
@@ -55,13 +56,16 @@ class FactoredSOAP(torch.optim.Optimizer):
     def __init__(self, parameters: Iterable[Tensor], learning_rate: float, weight_decay: float = 0.0) -> None:
         super().__init__(parameters, {"lr": learning_rate, "weight_decay": weight_decay})
 
-    def step(self, closure: Any = None) -> Any:
-        with torch.no_grad():
-            for group in self.param_groups:
-                for weight in (weight for weight in group["params"] if weight.grad is not None):
-                    gradient = weight.grad.flatten(2) if weight.ndim > 2 else weight.grad
-                    direction = _factored_direction(gradient, self.state[weight]).view(weight.shape)
-                    weight.mul_(1 - group["lr"] * group["weight_decay"]).sub_(direction, alpha=group["lr"])
+    def step(self, closure: Any = None, *, pool: Executor | None = None) -> Any:
+        """The threads of `pool` share the weights out."""
+        jobs = [(weight, group) for group in self.param_groups for weight in group["params"] if weight.grad is not None]
+        list((map if pool is None else pool.map)(lambda job: self._update(*job), jobs))
+
+    @torch.no_grad()
+    def _update(self, weight: Any, group: dict[str, Any]) -> None:
+        gradient = weight.grad.flatten(2) if weight.ndim > 2 else weight.grad
+        direction = _factored_direction(gradient, self.state[weight]).view(weight.shape)
+        weight.mul_(1 - group["lr"] * group["weight_decay"]).sub_(direction, alpha=group["lr"])
 
 
 def _rotated(values: Tensor, matrices: list[Tensor]) -> Tensor:

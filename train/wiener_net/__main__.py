@@ -6,6 +6,7 @@ It needs the `benchmarks` extra for OpenCV. Run again, it goes on from its last 
 import argparse
 import functools
 import time
+from concurrent.futures import Executor, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -15,10 +16,10 @@ from torchpatch import WienerNet
 from train.photographs import Photographs
 from train.wiener_net import schedule
 from train.wiener_net.real_noise import Picture, make_bank
-from train.wiener_net.steps import draw_batches, gains_in_db, loss_of
+from train.wiener_net.steps import draw_batches, gains_in_db, set_gradients
 
 _BANK_SIZE, _HELD_OUT_BANK_SIZE = 1800, 80
-_CHECKPOINT_EVERY = 250
+_CHECKPOINT_EVERY, _THREADS = 250, 2
 _VALIDATION = schedule.Stage(0, side=96, counts=(24, 24, 16, 24))
 
 
@@ -36,8 +37,7 @@ def stored_bank(data: Path, folder: Path, *, held_out: bool) -> list[Picture]:
     return torch.load(path, weights_only=True)
 
 
-def train(data: Path, folder: Path, last_step: int) -> None:
-    torch.set_flush_denormal(True)
+def train(data: Path, folder: Path, last_step: int, pool: Executor) -> None:
     torch.manual_seed(0)
     model, first_step, start = WienerNet(pretrained=False), 0, time.monotonic()
     model.raw_share.requires_grad_(False)  # the corrector can do all that a change of it would
@@ -53,16 +53,21 @@ def train(data: Path, folder: Path, last_step: int) -> None:
     for step in range(first_step, last_step):
         stage = schedule.stage_at(step)
         bank = stored_bank(data, folder, held_out=False) if any(stage.counts[2:]) else []
-        optimizer.zero_grad()
-        loss_of(model, draw_batches(photographs, bank, np.random.default_rng(step), stage), stage.is_whole).backward()
+        generators = [np.random.default_rng([step, draw]) for draw in range(stage.draws)]
+        set_gradients(model, [draw_batches(photographs, bank, rng, stage) for rng in generators], stage, pool)
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         schedule.set_rates(optimizer, step)
-        optimizer.step()
+        optimizer.step(pool=pool)
         if (step + 1) % _CHECKPOINT_EVERY == 0 or step + 1 == last_step:
             _save({"model": model.state_dict(), "optimizer": optimizer.state_dict(), "step": step + 1}, checkpoint)
             _save({name: value.half() for name, value in model.state_dict().items()}, folder / "wiener_net.pt")
             gains = gains_in_db(model, validation, stage.is_whole)
             print(f"step {step + 1}, {time.monotonic() - start:.0f} s, held-out gains: {gains}", flush=True)
+
+
+def _set_up_thread() -> None:
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
 
 
 def main() -> None:
@@ -72,7 +77,9 @@ def main() -> None:
     parser.add_argument("--stop", type=int, default=schedule.LAST_STEP, help="pause after this many steps")
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
-    train(arguments.data, arguments.folder, arguments.stop)
+    _set_up_thread()
+    with ThreadPoolExecutor(_THREADS, initializer=_set_up_thread) as pool:
+        train(arguments.data, arguments.folder, arguments.stop, pool)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The stages of the training, and the optimiser's rates.
 
-There are two rounds. Each trains the pilot network on white noise, then adds real noise, and then adds the group filter
-and the corrector. The second has larger crops, more grey ones, and a wider range of sigmas.
+The first two rounds train the pilot network on white noise, then add real noise, and then add the group filter and the
+corrector. The third trains the whole model on twice as many crops, and judges it mostly by its final estimate.
 """
 
 from typing import NamedTuple
@@ -14,27 +14,29 @@ class Stage(NamedTuple):
     stop: int
     side: int
     counts: tuple[int, int, int, int]
-    """The crops in a step: grey and colour with white noise, then grey and colour with real noise."""
+    """The crops in a draw: grey and colour with white noise, then grey and colour with real noise."""
     is_whole: bool = False
     """Whether the group filter and the corrector run. They make a step half as long again."""
     spread: float = 0.75
     """The deviation of the log of white noise's sigma."""
+    draws: int = 1
+    """How many draws a step averages. Each has a thread of its own."""
+    pilot_weight: float = 1.0
+    """What the pilot's loss counts for, beside the final estimate's."""
 
 
 class Round(NamedTuple):
-    start: int
     rate: float
-    stages: tuple[Stage, Stage, Stage]
+    stages: tuple[Stage, ...]
 
 
+_POLISH = Stage(34_000, 96, (4, 2, 0, 1), True, spread=0.95, draws=2, pilot_weight=0.3)
 ROUNDS = (
     Round(
-        0,
         1.5e-3,
         (Stage(4_500, 64, (8, 8, 0, 0)), Stage(12_500, 64, (6, 5, 2, 4)), Stage(15_000, 88, (3, 3, 1, 2), True)),
     ),
     Round(
-        15_000,
         8e-4,
         (
             Stage(21_000, 80, (7, 3, 0, 0), spread=0.95),
@@ -42,13 +44,14 @@ ROUNDS = (
             Stage(31_500, 96, (3, 2, 1, 2), True, spread=0.95),
         ),
     ),
+    Round(6e-4, (_POLISH, _POLISH._replace(stop=39_000))),
 )
 LAST_STEP = ROUNDS[-1].stages[-1].stop
 _DECAY, _WARM_UP = 0.05, 100
 
 
 def stage_at(step: int) -> Stage:
-    return next(stage for stage in _round_at(step).stages if step < stage.stop)
+    return next(stage for each in ROUNDS for stage in each.stages if step < stage.stop)
 
 
 def make_optimizer(model: WienerNet) -> FactoredSOAP:
@@ -59,13 +62,11 @@ def make_optimizer(model: WienerNet) -> FactoredSOAP:
 
 def set_rates(optimizer: FactoredSOAP, step: int) -> None:
     """Each network's rate rises briefly when it starts. After a round's first stage, both fall straight to zero."""
-    first_step, rate, (white, real, whole) = _round_at(step)
+    first_step = max(stop for stop in (0, *(each.stages[-1].stop for each in ROUNDS)) if stop <= step)
+    rate, stages = next(each for each in ROUNDS if step < each.stages[-1].stop)
     if step == first_step:
         optimizer.state.clear()  # so that a round needs only the weights of the one before
-    for group, start in zip(optimizer.param_groups, (first_step, real.stop), strict=True):
-        falling = (whole.stop - step) / (whole.stop - max(start, white.stop))
+    first_whole_step = max([first_step, *(stage.stop for stage in stages if not stage.is_whole)])
+    for group, start in zip(optimizer.param_groups, (first_step, first_whole_step), strict=True):
+        falling = (stages[-1].stop - step) / (stages[-1].stop - max(start, stages[0].stop))
         group["lr"] = rate * min(1, (step - start + 1) / _WARM_UP, falling)
-
-
-def _round_at(step: int) -> Round:
-    return next(each for each in reversed(ROUNDS) if each.start <= step)

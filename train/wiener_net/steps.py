@@ -1,5 +1,8 @@
 """One step's batches and their loss."""
 
+import functools
+from concurrent.futures import Executor
+
 import torch
 from numpy.random import Generator
 from torch import Tensor
@@ -41,14 +44,25 @@ def _estimates(model: WienerNet, batches: list[Batch], is_whole: bool) -> list[l
     return results
 
 
-def loss_of(model: WienerNet, batches: list[Batch], is_whole: bool) -> Tensor:
+def loss_of(model: WienerNet, batches: list[Batch], stage: Stage) -> Tensor:
     """The logarithm makes this a mean of PSNRs, so that no noise level outweighs another."""
     losses = [
-        (squared_errors(estimate, batch) / batch.typical_error + 1).log()
-        for batch, estimates in zip(batches, _estimates(model, batches, is_whole), strict=True)
-        for estimate in estimates
+        torch.stack([(squared_errors(estimate, batch) / batch.typical_error + 1).log() for estimate in estimates])
+        for batch, estimates in zip(batches, _estimates(model, batches, stage.is_whole), strict=True)
     ]
-    return torch.cat(losses).mean()
+    weights = torch.tensor([stage.pilot_weight, 1.0] if stage.is_whole else [1.0])
+    return torch.cat(losses, 1).mean(1) @ weights / weights.sum()
+
+
+def set_gradients(model: WienerNet, draws: list[list[Batch]], stage: Stage, pool: Executor) -> None:
+    """A draw to each thread keeps the cores far busier than splitting each operation among them does."""
+    weights = [weight for weight in model.parameters() if weight.requires_grad]
+
+    def gradients(batches: list[Batch]) -> tuple[Tensor | None, ...]:
+        return torch.autograd.grad(loss_of(model, batches, stage) / len(draws), weights, allow_unused=True)
+
+    for weight, *parts in zip(weights, *pool.map(gradients, draws), strict=True):
+        weight.grad = None if parts[0] is None else functools.reduce(torch.add, parts)
 
 
 @torch.no_grad()
