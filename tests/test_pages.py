@@ -216,10 +216,11 @@ def test_a_folder_of_frames_with_a_broken_one(tmp_path):
     for number, frame in enumerate(noisy):
         write_image(tmp_path / "in" / f"{number}.png", frame)
     (tmp_path / "in" / "5.png").write_bytes(b"broken")
-    arguments = [tmp_path / "in", "-o", tmp_path / "out", "--frames", 5, "--sigma", SIGMA]
+    arguments = [tmp_path / "in", "-o", tmp_path / "out", "--frames", 5, "--sigma", SIGMA / 2, "--strength", 2]
     result = CliRunner().invoke(app, ["denoise", *map(str, arguments)])
     assert result.exit_code == 1
     assert "17 frames" in result.output
+    assert "scaled by 2" in result.output
     errors = [(read_image(path).pixels - clean).std() for path in (tmp_path / "out").iterdir()]
     assert len(errors) == 17
     assert max(errors) < 0.92 * (tp.denoise(noisy[0], SIGMA) - clean).std()
