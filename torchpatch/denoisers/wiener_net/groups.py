@@ -7,8 +7,8 @@ from torchpatch.ops.group_wiener import group_wiener
 from torchpatch.ops.groups import patch_means
 from torchpatch.ops.matching import match
 
-PATCH_SIZE, STRIDE, SEARCH_SIZE = 7, 5, 39
-_NUM_PATCHES, _NUM_COLOUR_PATCHES = 32, 24  # each patch costs three times as much in colour
+PATCH_SIZE, STRIDE, SEARCH_SIZE = 7, 6, 39
+_NUM_PATCHES, _NUM_COLOUR_PATCHES = 40, 24  # each patch costs three times as much in colour
 _NOISY_SHARE_OF_GUIDE = 0.15
 _LARGEST_CHANGE = 4  # in sigmas. More than this is rounding error, beside a pixel that is brighter by far
 
