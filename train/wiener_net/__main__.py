@@ -40,7 +40,6 @@ def stored_bank(data: Path, folder: Path, *, held_out: bool) -> list[Picture]:
 def train(data: Path, folder: Path, last_step: int, pool: Executor) -> None:
     torch.manual_seed(0)
     model, first_step, start = WienerNet(pretrained=False), 0, time.monotonic()
-    model.raw_share.requires_grad_(False)  # the corrector can do all that a change of it would
     optimizer = schedule.make_optimizer(model)
     if (checkpoint := folder / "checkpoint.pt").exists():
         stored = torch.load(checkpoint, weights_only=True)
@@ -53,6 +52,7 @@ def train(data: Path, folder: Path, last_step: int, pool: Executor) -> None:
     for step in range(first_step, last_step):
         stage = schedule.stage_at(step)
         bank = stored_bank(data, folder, held_out=False) if any(stage.counts[2:]) else []
+        schedule.choose_weights(model, stage)
         generators = [np.random.default_rng([step, draw]) for draw in range(stage.draws)]
         set_gradients(model, [draw_batches(photographs, bank, rng, stage) for rng in generators], stage, pool)
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)

@@ -1,7 +1,8 @@
 """The stages of the training, and the optimiser's rates.
 
 The first two rounds train the pilot network on white noise, then add real noise, and then add the group filter and the
-corrector. The third trains the whole model on twice as many crops, and judges it mostly by its final estimate.
+corrector. The third trains the whole model on twice as many crops, and judges it mostly by its final estimate. The
+fourth teaches the layers that describe a camera's noise that a scene can be sharp.
 """
 
 from typing import NamedTuple
@@ -23,6 +24,8 @@ class Stage(NamedTuple):
     """How many draws a step averages. Each has a thread of its own."""
     pilot_weight: float = 1.0
     """What the pilot's loss counts for, beside the final estimate's."""
+    is_sharp: bool = False
+    """Whether crisp detail is added under real noise. Only the layers that describe such noise then learn."""
 
 
 class Round(NamedTuple):
@@ -31,6 +34,7 @@ class Round(NamedTuple):
 
 
 _POLISH = Stage(34_000, 96, (4, 2, 0, 1), True, spread=0.95, draws=2, pilot_weight=0.3)
+_SHARPEN = Stage(39_100, 72, (0, 0, 0, 4), True, draws=2, pilot_weight=0.3, is_sharp=True)
 ROUNDS = (
     Round(
         1.5e-3,
@@ -45,6 +49,7 @@ ROUNDS = (
         ),
     ),
     Round(6e-4, (_POLISH, _POLISH._replace(stop=39_000))),
+    Round(2.5e-3, (_SHARPEN, _SHARPEN._replace(stop=39_500))),
 )
 LAST_STEP = ROUNDS[-1].stages[-1].stop
 _DECAY, _WARM_UP = 0.05, 100
@@ -52,6 +57,14 @@ _DECAY, _WARM_UP = 0.05, 100
 
 def stage_at(step: int) -> Stage:
     return next(stage for each in ROUNDS for stage in each.stages if step < stage.stop)
+
+
+def choose_weights(model: WienerNet, stage: Stage) -> None:
+    """`share` never learns, since the corrector can do all that a change of it would."""
+    model.requires_grad_(not stage.is_sharp).zero_grad()
+    model.raw_share.requires_grad_(False)
+    for weight in (model.pilot.colour.whitened, model.pilot.colour.spectrum, model.pilot.colour.gains):
+        weight.requires_grad_()
 
 
 def make_optimizer(model: WienerNet) -> FactoredSOAP:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpatch import WienerNet
 from torchpatch.denoisers.wiener_net.pilot import GAINS, Embedding
 from train.photographs import Photographs
-from train.wiener_net.real_noise import Picture, real_batch, squared_errors
+from train.wiener_net.real_noise import Picture, real_batch, squared_errors, with_sharp_detail
 from train.wiener_net.schedule import Stage
 from train.wiener_net.white_noise import Batch, white_batch
 
@@ -19,10 +19,12 @@ _SIGMA = torch.ones(1, 1, 1, 1)
 
 def draw_batches(photographs: Photographs, bank: list[Picture], rng: Generator, stage: Stage) -> list[Batch]:
     white, real = (zip((False, True), counts, strict=True) for counts in (stage.counts[:2], stage.counts[2:]))
-    return [
-        *(white_batch(photographs, rng, count, stage.side, stage.spread, colour=colour) for colour, count in white),
-        *(real_batch(bank, rng, count, stage.side, colour=colour) for colour, count in real if count),
+    side, spread = stage.side, stage.spread
+    batches = [
+        *(white_batch(photographs, rng, count, side, spread, colour=colour) for colour, count in white if count),
+        *(real_batch(bank, rng, count, side, colour=colour) for colour, count in real if count),
     ]
+    return [with_sharp_detail(batch, photographs, rng) for batch in batches] if stage.is_sharp else batches
 
 
 def _last_features(model: WienerNet, batches: list[Batch]) -> tuple[Tensor, ...]:
