@@ -31,7 +31,7 @@ def denoise(*arguments, status=0):
 
 
 @pytest.fixture
-def ome_set():
+def ome_set(in_a_folder):
     """Two channels of two slices, with one file a channel."""
     ids = [f"urn:uuid:00000000-0000-4000-8000-00000000000{c}" for c in range(2)]
     parts = [f'<Channel ID="Channel:0:{c}" Name="dye {c}" SamplesPerPixel="1"/>' for c in range(2)]
