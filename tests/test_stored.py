@@ -98,6 +98,13 @@ def test_a_pickle_and_a_state_dict_give_the_released_result(name, data, monkeypa
             assert_as_released(use(module, data), name)
 
 
+@pytest.mark.parametrize("name", ["Blind", "Blind_function"])
+def test_giving_back_flux_keeps_a_pickle_near_its_released_result(name, data):
+    with torch.no_grad():
+        result = record.CASES[name][1](released(f"{name}.pickle"), data)
+    torch.testing.assert_close(result, released("results.pt")[name], rtol=0, atol=0.02)
+
+
 def test_a_pickled_noise_model(data):
     assert_as_released(data["noise"].sigma_map(data["clean"]), "NoiseModel")
     assert str(data["noise"])

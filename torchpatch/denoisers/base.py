@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchpatch.checks import Sigma, as_batch, as_map, check_size, full_precision, is_volume
 from torchpatch.denoisers.tunable import POSITIVE
+from torchpatch.noise import whitening
 from torchpatch.noise.level import resolve_sigma
 from torchpatch.noise.spread import centre_and_spread, relative_noise
 from torchpatch.noise.whitening import RealNoise
@@ -155,6 +156,7 @@ class Denoiser(nn.Module):
     """Set it on a denoiser if its volumes look alike along all three axes, as an MRI scan does and a video does not."""
     pretrained = False
     """Whether the values are already trained, so that tuning them on one image tends to make them worse."""
+    _whitening_reach = whitening.REACH  # what `Blind` adds to `reach`. Whitening and its inverse share it
     _takes_tones = False  # whether `estimate` applies the `tones` that `adapt` may give it
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:

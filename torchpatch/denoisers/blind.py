@@ -10,13 +10,11 @@ from torch import Tensor, nn
 
 from torchpatch.checks import Sigma, as_batch, full_precision
 from torchpatch.denoisers.base import Denoiser, WhiteNoiseTask
-from torchpatch.denoisers.foreign import as_denoiser
+from torchpatch.denoisers.foreign import as_denoiser, check_denoiser
 from torchpatch.denoisers.white_problem import WhiteProblem
-from torchpatch.noise import whitening
 from torchpatch.noise.model import NoiseModel
 
 _SAMPLE_TILES, _SAMPLE_SIDE = 8, 64
-_FAR_REACH = 40
 
 
 class Outcome(NamedTuple):
@@ -51,8 +49,7 @@ class Blind(Denoiser):
 
     def __init__(self, denoiser: nn.Module | Callable[..., Tensor], *, strength: float = 1.0) -> None:
         super().__init__()
-        if not callable(denoiser) or isinstance(denoiser, type):
-            raise TypeError(f"denoiser must be a Module or a function of (noisy, sigma), got {denoiser!r}")
+        check_denoiser(denoiser)
         if not 0 <= strength < math.inf:
             raise ValueError(f"strength must be finite and at least 0, got {strength!r}")
         self.denoiser = denoiser
@@ -80,7 +77,7 @@ class Blind(Denoiser):
 
     @property
     def reach(self) -> int:
-        return reach_with_whitening(self._inner.reach)
+        return self._inner.reach + self._inner._whitening_reach
 
     @property
     def period(self) -> int:
@@ -127,14 +124,6 @@ class Blind(Denoiser):
         level, told = problem.deviation.view(-1, 1, 1, 1) * unevenness, problem.sigma_for(self._inner)
         told = told.view(-1, 1, 1, 1) if told.ndim == 1 else told
         return WhiteNoiseTask(self._inner, problem.image, level, told, problem.options_for(self._inner))
-
-
-def reach_with_whitening(reach: int) -> int:
-    """Whitening and its inverse share one margin, since only their faint tails reach past half of it.
-
-    A denoiser that reaches far needs none, since its own tail is faint too.
-    """
-    return max(reach, min(reach + whitening.REACH, _FAR_REACH))
 
 
 def call_denoiser(

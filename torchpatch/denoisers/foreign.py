@@ -86,6 +86,11 @@ def _checked(result: object, image: Tensor) -> Tensor:
     return result
 
 
+def check_denoiser(denoiser: object) -> None:
+    if not callable(denoiser) or isinstance(denoiser, type):
+        raise TypeError(f"denoiser must be a Module or a function of (noisy, sigma), got {denoiser!r}")
+
+
 def as_denoiser(function: Callable[..., Tensor]) -> Denoiser:
     """Return a `Denoiser` as it is, and wrap anything else, so that callers can rely on the declarations."""
     return function if isinstance(function, Denoiser) else _Foreign(function)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpatch.checks import Sigma
+from torchpatch.denoisers.foreign import check_denoiser
 from torchpatch.noise.level import sigma_of_parts
 from torchpatch.ops.complex_parts import from_parts, is_complex, to_parts
 from torchpatch.ops.grid import mirror_pad
@@ -34,17 +35,16 @@ class Prior(nn.Module):
 
     def __init__(self, denoiser: nn.Module | Callable[..., Tensor]) -> None:
         super().__init__()
-        if not callable(denoiser) or isinstance(denoiser, type):
-            raise TypeError(f"denoiser must be a Module or a function of (noisy, sigma), got {denoiser!r}")
+        check_denoiser(denoiser)
         self.denoiser = denoiser
 
     def forward(self, noisy: Tensor, sigma: Sigma) -> Tensor:
         """Denoise a batch. `noisy` and `sigma` are as for any denoiser."""
         parts, given = to_parts(noisy), sigma_of_parts(sigma, noisy)
         image = parts.to(given.dtype) if parts.ndim > 3 else parts[None].to(given.dtype)
-        # A hole in every channel at once is strongest in their sum.
-        together = _roughness(image.sum(1, keepdim=True)) / image.shape[1]
-        variance = _roughness(image).maximum(together).maximum(given.square())
+        variance = _roughness(image).maximum(given.square())
+        if image.shape[1] > 1:  # a hole in every channel at once is strongest in their sum
+            variance = variance.maximum(_roughness(image.sum(1, keepdim=True)) / image.shape[1])
         level = variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt()  # the root has no slope at zero
         result = self.denoiser(parts, level)
         return from_parts(result) if is_complex(noisy) else result

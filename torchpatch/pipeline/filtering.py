@@ -11,8 +11,9 @@ from torch import Tensor
 
 from torchpatch.checks import Sigma, as_map
 from torchpatch.denoisers.base import Denoiser
-from torchpatch.denoisers.blind import Blind, Outcome, call_denoiser, reach_with_whitening
+from torchpatch.denoisers.blind import Blind, Outcome, call_denoiser
 from torchpatch.denoisers.missing import interpolate_missing
+from torchpatch.noise import whitening
 from torchpatch.noise.spread import centre_and_spread
 from torchpatch.pipeline.defects import background_in_wide_holes, find_spikes
 from torchpatch.pipeline.integers import round_keeping_light
@@ -69,7 +70,7 @@ class PageFilter:
         denoiser, (channels, height, width) = self.plan.denoiser, self.page.pixels.shape
         margin = denoiser.reach if self.settings.margin is None else self.settings.margin
         if self.page.sigma is None:
-            margin = reach_with_whitening(margin)
+            margin += denoiser._whitening_reach if self.settings.margin is None else whitening.REACH
         load = 1 if pages == 1 else max(1, pages * (channels + 1) / 2 / _FULL_TILES_AT_ONCE)
         size = math.ceil(self.settings.tile_size / math.sqrt(load))
         return plan_tiles(height, width, size=size, reach=margin, period=denoiser.period)

@@ -52,6 +52,7 @@ class WienerNet(Denoiser):
     takes_real_noise = True
     _takes_tones = True
     reach = 40  # in theory the network sees further, but what comes from there is far below the noise
+    _whitening_reach = 0  # the tail of the whitening filter is as faint by then
     period = math.lcm(PERIOD, STRIDE)
 
     ridge = tunable(above=0.05, below=3)
