@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 import torchpatch as tp
 from tests.images import add_noise, psnr, scene
+from torchpatch.denoisers.wiener_net import denoiser
 from torchpatch.denoisers.wiener_net.layers import fold, unfold
 from torchpatch.noise.whitening import RealNoise
 from torchpatch.ops.grid import binomial_blur
@@ -43,9 +44,12 @@ def test_the_group_filter_finds_repeats_that_the_network_misses(model):
     assert psnr(model(noisy, 0.1), clean) > psnr(pilot, clean) + 2
 
 
-def test_noise_that_was_white_already_is_treated_as_white(model):
-    noisy = add_noise(scene(24, 24, 3))
-    nothing = RealNoise(torch.zeros(1, 3, 17, 17), torch.zeros(1, 1, 1, 1))
+@pytest.mark.parametrize("channels", [1, 3])
+def test_noise_that_was_white_already_is_treated_as_white(model, channels, monkeypatch):
+    if channels == 3:  # only the size of the groups may differ
+        monkeypatch.setattr(denoiser, "NUM_CAMERA_PATCHES", denoiser.NUM_PATCHES)
+    noisy = add_noise(scene(24, 24, channels))
+    nothing = RealNoise(torch.zeros(1, channels, 17, 17), torch.zeros(1, 1, 1, 1))
     assert_close(model(noisy, 0.1, real_noise=nothing), model(noisy, 0.1))
 
 

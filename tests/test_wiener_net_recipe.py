@@ -3,13 +3,14 @@
 import itertools
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 
 import torchpatch as tp
 from train.wiener_net import schedule
 from train.wiener_net.steps import loss_of, set_gradients
-from train.wiener_net.white_noise import Batch
+from train.wiener_net.white_noise import Batch, with_soft_colours
 
 
 def test_draws_on_threads_give_the_gradient_of_one_large_batch():
@@ -26,7 +27,7 @@ def test_draws_on_threads_give_the_gradient_of_one_large_batch():
 
 def test_each_round_warms_up_to_its_rate_and_ends_near_zero():
     optimizer = schedule.make_optimizer(tp.WienerNet())
-    stops = [0, *(each.stages[-1].stop for each in schedule.ROUNDS)]
+    stops = [0, *(each.stop for each in schedule.ROUNDS)]
     for (rate, _), (start, stop) in zip(schedule.ROUNDS, itertools.pairwise(stops), strict=True):
         rates = []
         for step in range(start, stop):
@@ -35,3 +36,12 @@ def test_each_round_warms_up_to_its_rate_and_ends_near_zero():
         assert min(map(min, rates)) > 0
         assert max(map(max, rates)) == pytest.approx(rate)
         assert max(*rates[0], *rates[-1]) < rate / 50
+
+
+def test_softening_colours_keeps_the_brightness_and_the_noise():
+    clean, noise = torch.randn(2, 30, 3, 32, 32)
+    soft = with_soft_colours(Batch(clean + noise, clean, torch.ones(30)), np.random.default_rng(0))
+    torch.testing.assert_close(soft.noisy - soft.clean, noise)
+    assert torch.equal(soft.clean[:, 0], clean[:, 0])
+    roughness = soft.clean[:, 1:].diff().std((1, 2, 3)) / clean[:, 1:].diff().std((1, 2, 3))
+    assert set(roughness.round().tolist()) == {0, 1}

@@ -30,7 +30,7 @@ _SHARES = {
     "microscope": 0.25,
     "counts": 0.06,
 }
-_SHARP_SHARE = 0.6
+_SHARP_SHARE = 0.45
 _TYPICAL_ERROR = 0.12  # as a share of the noise's variance
 
 
@@ -117,15 +117,19 @@ def real_batch(bank: list[Picture], rng: Generator, count: int, side: int, *, co
     return Batch(noisy, clean, torch.full((count,), _TYPICAL_ERROR), RealNoise(log_gain, rise), level)
 
 
-def with_sharp_detail(batch: Batch, photographs: Photographs, rng: Generator) -> Batch:
-    """A simulated camera's scenes are soft. From them alone, a network learns to take all fine texture for noise."""
+def with_sharp_detail(batch: Batch, photographs: Photographs, rng: Generator, least_noise: float) -> Batch:
+    """A simulated camera's scenes are soft. From them alone, a network learns to take all fine texture for noise.
+
+    The noise estimate also counts some fine texture as noise, so these crops may get less noise than is described.
+    """
     assert batch.real_noise is not None
     count, _, side, _ = batch.clean.shape
     crops = [photographs.crop(rng, side, colour=True) for _ in range(count)]
     scales = [255 / sensors.log_uniform(rng, 2, 12) * (rng.random() < _SHARP_SHARE) for _ in crops]
     detail = to_tensor([(crop - sensors.blur(crop, 4)) * scale for crop, scale in zip(crops, scales, strict=True)])
     detail = apply_gain(ColourSpace.of(detail, torch.ones(count, 1, 1, 1)).encode(detail), batch.real_noise.log_gain)
-    return batch._replace(noisy=batch.noisy + detail, clean=batch.clean + detail)
+    shares = torch.tensor([rng.uniform(least_noise, 1) if scale else 1.0 for scale in scales]).view(-1, 1, 1, 1)
+    return batch._replace(noisy=batch.clean.lerp(batch.noisy, shares) + detail, clean=batch.clean + detail)
 
 
 def squared_errors(estimate: Tensor, batch: Batch) -> Tensor:

@@ -1,8 +1,8 @@
 """The stages of the training, and the optimiser's rates.
 
 The first two rounds train the pilot network on white noise, then add real noise, and then add the group filter and the
-corrector. The third trains the whole model on twice as many crops, and judges it mostly by its final estimate. The
-fourth teaches the layers that describe a camera's noise that a scene can be sharp.
+corrector. The next two train the whole model on twice as many crops, and judge it mostly by its final estimate. The
+fourth also varies the scenes. The last teaches caution where a camera's noise may have been overestimated.
 """
 
 from typing import NamedTuple
@@ -24,17 +24,24 @@ class Stage(NamedTuple):
     """How many draws a step averages. Each has a thread of its own."""
     pilot_weight: float = 1.0
     """What the pilot's loss counts for, beside the final estimate's."""
-    is_sharp: bool = False
-    """Whether crisp detail is added under real noise. Only the layers that describe such noise then learn."""
+    is_varied: bool = False
+    """Whether some crops get soft colours under white noise, and some get crisp detail under real noise."""
+    least_noise: float = 1.0
+    """The least share of its described noise that a crop with crisp detail really has."""
 
 
 class Round(NamedTuple):
     rate: float
     stages: tuple[Stage, ...]
 
+    @property
+    def stop(self) -> int:
+        return self.stages[-1].stop
+
 
 _POLISH = Stage(34_000, 96, (4, 2, 0, 1), True, spread=0.95, draws=2, pilot_weight=0.3)
-_SHARPEN = Stage(39_100, 72, (0, 0, 0, 4), True, draws=2, pilot_weight=0.3, is_sharp=True)
+_VARY = _POLISH._replace(stop=39_800, spread=1.1, is_varied=True)
+_GUARD = _VARY._replace(stop=47_100, side=72, counts=(0, 0, 0, 4), least_noise=0.65)
 ROUNDS = (
     Round(
         1.5e-3,
@@ -49,20 +56,27 @@ ROUNDS = (
         ),
     ),
     Round(6e-4, (_POLISH, _POLISH._replace(stop=39_000))),
-    Round(2.5e-3, (_SHARPEN, _SHARPEN._replace(stop=39_500))),
+    Round(4.5e-4, (_VARY, _VARY._replace(stop=47_000))),
+    Round(1.5e-3, (_GUARD, _GUARD._replace(stop=47_250))),
 )
-LAST_STEP = ROUNDS[-1].stages[-1].stop
+LAST_STEP = ROUNDS[-1].stop
 _DECAY, _WARM_UP = 0.05, 100
 
 
+def _round_at(step: int) -> tuple[int, Round]:
+    """Return the first step of the round, and the round."""
+    starts = (0, *(each.stop for each in ROUNDS))
+    return next((start, each) for start, each in zip(starts, ROUNDS, strict=False) if step < each.stop)
+
+
 def stage_at(step: int) -> Stage:
-    return next(stage for each in ROUNDS for stage in each.stages if step < stage.stop)
+    return next(stage for stage in _round_at(step)[1].stages if step < stage.stop)
 
 
 def choose_weights(model: WienerNet, stage: Stage) -> None:
-    """`share` never learns, since the corrector can do all that a change of it would."""
-    model.requires_grad_(not stage.is_sharp).zero_grad()
-    model.raw_share.requires_grad_(False)
+    """With no white noise in a stage, only the layers that describe a camera's noise learn."""
+    model.requires_grad_(any(stage.counts[:2])).zero_grad()
+    model.raw_share.requires_grad_(False)  # the corrector can do all that a change of it would
     for weight in (model.pilot.colour.whitened, model.pilot.colour.spectrum, model.pilot.colour.gains):
         weight.requires_grad_()
 
@@ -75,8 +89,7 @@ def make_optimizer(model: WienerNet) -> FactoredSOAP:
 
 def set_rates(optimizer: FactoredSOAP, step: int) -> None:
     """Each network's rate rises briefly when it starts. After a round's first stage, both fall straight to zero."""
-    first_step = max(stop for stop in (0, *(each.stages[-1].stop for each in ROUNDS)) if stop <= step)
-    rate, stages = next(each for each in ROUNDS if step < each.stages[-1].stop)
+    first_step, (rate, stages) = _round_at(step)
     if step == first_step:
         optimizer.state.clear()  # so that a round needs only the weights of the one before
     first_whole_step = max([first_step, *(stage.stop for stage in stages if not stage.is_whole)])

@@ -12,7 +12,7 @@ from torchpatch.denoisers.wiener_net.pilot import GAINS, Embedding
 from train.photographs import Photographs
 from train.wiener_net.real_noise import Picture, real_batch, squared_errors, with_sharp_detail
 from train.wiener_net.schedule import Stage
-from train.wiener_net.white_noise import Batch, white_batch
+from train.wiener_net.white_noise import Batch, white_batch, with_soft_colours
 
 _SIGMA = torch.ones(1, 1, 1, 1)
 
@@ -24,7 +24,14 @@ def draw_batches(photographs: Photographs, bank: list[Picture], rng: Generator, 
         *(white_batch(photographs, rng, count, side, spread, colour=colour) for colour, count in white if count),
         *(real_batch(bank, rng, count, side, colour=colour) for colour, count in real if count),
     ]
-    return [with_sharp_detail(batch, photographs, rng) for batch in batches] if stage.is_sharp else batches
+    if not stage.is_varied:
+        return batches
+    return [
+        with_soft_colours(batch, rng)
+        if batch.real_noise is None
+        else with_sharp_detail(batch, photographs, rng, stage.least_noise)
+        for batch in batches
+    ]
 
 
 def _last_features(model: WienerNet, batches: list[Batch]) -> tuple[Tensor, ...]:
@@ -40,9 +47,9 @@ def _estimates(model: WienerNet, batches: list[Batch], is_whole: bool) -> list[l
     results = []
     for batch, features in zip(batches, _last_features(model, batches), strict=True):
         pilot = batch.noisy - model.pilot.ends_for(batch.noisy).predict(features, _SIGMA, batch.real_noise)
-        # The pilot's own loss stands in for the gradient through the groups.
-        final = [model._refine(batch.noisy, _SIGMA, pilot, features, fixes_groups=True)] if is_whole else []
-        results.append([pilot, *final])
+        results.append([pilot])
+        if is_whole:  # the pilot's own loss stands in for the gradient through the groups
+            results[-1].append(model._refine(batch.noisy, _SIGMA, batch.real_noise, pilot, features, fixes_groups=True))
     return results
 
 

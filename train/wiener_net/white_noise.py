@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 from torchpatch.noise.colour import ColourSpace
 from torchpatch.noise.whitening import RealNoise
@@ -13,7 +14,7 @@ from train import scenes
 from train.photographs import Photographs
 from train.sensors import blur, log_uniform
 
-_SIMULATED_SHARE = 0.06
+_SIMULATED_SHARE, _SOFT_SHARE = 0.06, 0.4
 
 
 class Batch(NamedTuple):
@@ -56,3 +57,15 @@ def white_batch(
     clean = ColourSpace.of(clean, torch.ones(count, 1, 1, 1)).encode(clean)
     noise = torch.from_numpy(rng.standard_normal(clean.shape, np.float32))
     return Batch(clean + noise, clean, torch.from_numpy((0.03 if colour else 0.045) * (25 / sigmas) ** 0.8).float())
+
+
+def with_soft_colours(batch: Batch, rng: Generator) -> Batch:
+    """JPEG, video and most scans keep colour at about half the resolution, which shrunken photographs do not show."""
+    if batch.clean.shape[1] != 3:
+        return batch
+    clean, side = batch.clean.clone(), batch.clean.shape[3]
+    for chroma in clean[:, 1:].split(1):
+        if rng.random() < _SOFT_SHARE:
+            small = interpolate(chroma, round(side / rng.uniform(1.5, 2.5)), mode="bilinear", antialias=True)
+            chroma.copy_(interpolate(small, side, mode="bicubic"))
+    return batch._replace(noisy=batch.noisy - batch.clean + clean, clean=clean)

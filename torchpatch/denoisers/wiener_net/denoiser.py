@@ -11,7 +11,7 @@ from torchpatch.denoisers.base import Denoiser, Observation
 from torchpatch.denoisers.tunable import tunable
 from torchpatch.denoisers.wiener_net.across import denoise_across
 from torchpatch.denoisers.wiener_net.corrector import Corrector
-from torchpatch.denoisers.wiener_net.groups import STRIDE, change_by_groups
+from torchpatch.denoisers.wiener_net.groups import NUM_CAMERA_PATCHES, NUM_PATCHES, STRIDE, change_by_groups
 from torchpatch.denoisers.wiener_net.pilot import PERIOD, PilotNetwork, saturated
 from torchpatch.denoisers.wiener_net.tones import Tones
 from torchpatch.noise.colour import ColourSpace
@@ -22,7 +22,7 @@ from torchpatch.ops.sheets import each_page, join_pages, split_pages
 from torchpatch.weights import load_weights
 
 _LEAST_SIDE = 16  # so that every group can be filled
-_TRUST_REACH, _HALF_TRUSTED_DETAIL = 3, 8  # in pixels, and in sigmas
+_TRUST_REACH, _HALF_TRUSTED_DETAIL = 3, 16  # in pixels, and in sigmas
 
 
 class WienerNet(Denoiser):
@@ -99,16 +99,24 @@ class WienerNet(Denoiser):
     def _denoise(self, noisy: Tensor, sigma: Tensor, real_noise: RealNoise | None) -> Tensor:
         real_noise = None if real_noise is None else real_noise.map(lambda part: _apart(part.to(noisy), noisy))
         pilot, features = self.pilot(_apart(noisy, noisy), _apart(sigma, noisy), real_noise)
-        return self._refine(noisy, sigma, pilot.view_as(noisy), features)
+        return self._refine(noisy, sigma, real_noise, pilot.view_as(noisy), features)
 
     def _refine(
-        self, noisy: Tensor, sigma: Tensor, pilot: Tensor, features: Tensor, *, fixes_groups: bool = False
+        self,
+        noisy: Tensor,
+        sigma: Tensor,
+        real_noise: RealNoise | None,
+        pilot: Tensor,
+        features: Tensor,
+        *,
+        fixes_groups: bool = False,
     ) -> Tensor:
         """Add the group filter and the correction. `fixes_groups` spares the costly gradient through that filter."""
         trust = _trust(noisy, sigma)
         pilot = noisy.lerp(pilot, trust)
+        count = NUM_CAMERA_PATCHES if real_noise is not None and noisy.shape[1] == 3 else NUM_PATCHES
         with torch.no_grad() if fixes_groups else nullcontext():
-            disagreement = change_by_groups(noisy, pilot, sigma, self.ridge.to(noisy))
+            disagreement = change_by_groups(noisy, pilot, sigma, self.ridge.to(noisy), count)
         correction = self.corrector(features, _apart(disagreement, noisy)).view_as(noisy)
         return torch.addcmul(pilot, sigma, torch.addcmul(self.share.to(noisy) * disagreement, trust, correction))
 

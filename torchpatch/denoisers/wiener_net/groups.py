@@ -8,17 +8,17 @@ from torchpatch.ops.groups import patch_means
 from torchpatch.ops.matching import match
 
 PATCH_SIZE, STRIDE, SEARCH_SIZE = 7, 6, 39
-_NUM_PATCHES, _NUM_COLOUR_PATCHES = 40, 24  # each patch costs three times as much in colour
+NUM_PATCHES, NUM_CAMERA_PATCHES = 40, 24  # the fewer cost 0.03 dB, and save seconds on a large photograph
 _NOISY_SHARE_OF_GUIDE = 0.15
 _LARGEST_CHANGE = 4  # in sigmas. More than this is rounding error, beside a pixel that is brighter by far
 
 
-def change_by_groups(noisy: Tensor, pilot: Tensor, sigma: Tensor, ridge: Tensor) -> Tensor:
+def change_by_groups(noisy: Tensor, pilot: Tensor, sigma: Tensor, ridge: Tensor, count: int) -> Tensor:
     """Return the filter's estimate less the pilot, in sigmas.
 
     The image is in its `ColourSpace`. Colour is matched on its brightness alone, which costs 0.01 dB.
     """
-    matched, count = (slice(1), _NUM_COLOUR_PATCHES) if noisy.shape[1] == 3 else (slice(None), _NUM_PATCHES)
+    matched = slice(1 if noisy.shape[1] == 3 else None)
     grid = PatchGrid(noisy.shape[2:], PATCH_SIZE, STRIDE)
     guide = pilot[:, matched].lerp(noisy[:, matched], _NOISY_SHARE_OF_GUIDE).detach()
     corners = match(guide, grid, SEARCH_SIZE, count)
