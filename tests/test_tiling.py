@@ -38,6 +38,16 @@ def test_tiled_equals_untiled(method, sigma):
     assert np.median(np.abs(tiled - whole), axis=0).max() < 0.1
 
 
+@pytest.mark.parametrize(
+    ("method", "tile_size", "count"), [(tp.WienerNet, None, 1), (tp.WienerNet, 400, 2), (tp.NLM, None, 2)]
+)
+def test_a_method_has_its_own_tile_size_unless_one_is_given(method, tile_size, count):
+    denoiser, calls = method(), []
+    denoiser.register_forward_hook(lambda *_: calls.append(None))
+    tp.denoise(photo(16, 780), 15, method=denoiser, tile_size=tile_size)
+    assert len(calls) == count
+
+
 def test_maps_are_cut_with_the_tiles():
     noisy = photo(70, 90).astype(np.float32)
     for sigma in (np.linspace(0, 30, 90), np.linspace(0, 30, 70)[:, None], np.abs(noisy - 100) / 4):

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
 from torchpatch.denoisers.missing import interpolate_missing
+from torchpatch.ops.grid import mirror_pad
 from torchpatch.ops.neighbourhoods import local_maximum, local_mean, local_minimum, opened
 
 _MOST_SENTINELS = 2  # at each end of the range
@@ -17,7 +18,7 @@ _SENTINEL_GAP, _LONE_SENTINEL_GAP = 20, 1e5  # in typical steps between neighbou
 # A spike's least height in sigmas, and its least share of the detail in the 5×5 square around it.
 _LONE_SPIKE, _TRACK = (7, 0.3), (200, 0.08)
 _LEAST_SHARE_OF_RANGE = 0.55
-_TRACK_ROUNDS = 3
+_TRACK_ROUNDS, _SPIKE_REACH = 3, 3
 # A hole that holds a square of this reach is filled with the medians of cells of this side.
 _WIDE_HOLES = ((3, 24), (9, 96))
 _SAMPLES_PER_SIDE = 12
@@ -81,6 +82,16 @@ def find_spikes(image: Tensor, sigma_at: Callable[[Tensor], Tensor]) -> Tensor:
             break
         image = interpolate_missing(image, ~spikes)  # a track's brightest pixels hide its others
     return spikes
+
+
+def without_spikes(image: Tensor, spikes: Tensor) -> Tensor:
+    """Interpolate over the spikes of `(1, C, H, W)`. They are few, so only the squares around them are read."""
+    side = 2 * _SPIKE_REACH + 1
+    padded = mirror_pad(image.masked_fill(spikes, torch.nan), _SPIKE_REACH)
+    squares = padded.unfold(2, side, 1).unfold(3, side, 1)[spikes][:, None]
+    known = squares.isfinite()
+    filled = interpolate_missing(squares, known)[:, 0, _SPIKE_REACH, _SPIKE_REACH]
+    return image.masked_scatter(spikes, filled.where(known.flatten(1).any(1), image[spikes]))
 
 
 def count_scattered(missing: Tensor) -> int:

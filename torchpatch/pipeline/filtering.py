@@ -15,7 +15,7 @@ from torchpatch.denoisers.blind import Blind, Outcome, call_denoiser
 from torchpatch.denoisers.missing import interpolate_missing
 from torchpatch.noise import whitening
 from torchpatch.noise.spread import centre_and_spread
-from torchpatch.pipeline.defects import background_in_wide_holes, find_spikes
+from torchpatch.pipeline.defects import background_in_wide_holes, find_spikes, without_spikes
 from torchpatch.pipeline.integers import round_keeping_light
 from torchpatch.pipeline.pages import NoisyPage
 from torchpatch.pipeline.plan import Plan
@@ -72,26 +72,27 @@ class PageFilter:
         if self.page.sigma is None:
             margin += denoiser._whitening_reach if self.settings.margin is None else whitening.REACH
         load = 1 if pages == 1 else max(1, pages * (channels + 1) / 2 / _FULL_TILES_AT_ONCE)
-        size = math.ceil(self.settings.tile_size / math.sqrt(load))
+        side = self.settings.tile_size or (denoiser if pages == 1 else Denoiser)._tile_size
+        size = math.ceil(side / math.sqrt(load))
         return plan_tiles(height, width, size=size, reach=margin, period=denoiser.period)
 
     def mended(self, tile: Tile) -> tuple[Tensor, Tensor, Tensor]:
         """Interpolate over a tile's holes and spikes. Return it, where it is still data, and where the spikes were."""
         part = self.page.read(tile)
         noisy = part.as_batch().to(self.plan.device)
+        valid = noisy.isfinite()
 
-        def filled(valid: Tensor) -> Tensor:
+        def filled(image: Tensor) -> Tensor:
             if valid.all():
-                return noisy
-            return torch.where(valid, noisy, self.centre + interpolate_missing(noisy - self.centre, valid))
+                return image
+            return torch.where(valid, image, self.centre + interpolate_missing(image - self.centre, valid))
 
         def sigma_at(values: Tensor) -> Tensor:
             return self.statistics["model"].sigma_map(values) if part.sigma is None else part.sigma.to(values)
 
-        valid = noisy.isfinite()
-        mended = filled(valid)
+        mended = filled(noisy)
         spikes = valid & (self.settings.may_guess(part.sigma) and find_spikes(mended, sigma_at))
-        return (filled(valid & ~spikes) if spikes.any() else mended), valid & ~spikes, spikes
+        return (filled(without_spikes(noisy, spikes)) if spikes.any() else mended), valid & ~spikes, spikes
 
 
 def filter_pages(
