@@ -25,8 +25,9 @@ def saturated(detail: Tensor) -> Tensor:
 
 
 def to_features(image: Tensor) -> Tensor:
-    """`(B, C, H, W)` to `(B, H / 2, W / 2, 4 C)`."""
-    return fold(image.movedim(1, 3))
+    """`(B, C, H, W)` to `(B, H / 2, W / 2, 4 C)`, as `fold` orders them. Two plain copies beat its one here."""
+    planes = image.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)).permute(0, 3, 5, 1, 2, 4).flatten(1, 3)
+    return planes.movedim(1, 3).contiguous()
 
 
 def to_noise(features: Tensor) -> Tensor:
