@@ -39,12 +39,12 @@ def test_tiled_equals_untiled(method, sigma):
 
 
 @pytest.mark.parametrize(
-    ("method", "tile_size", "count"), [(tp.WienerNet, None, 1), (tp.WienerNet, 400, 2), (tp.NLM, None, 2)]
+    ("method", "width", "count"), [(tp.WienerNet, 800, 1), (tp.WienerNet, 900, 2), (tp.NLM, 800, 2)]
 )
-def test_a_method_has_its_own_tile_size_unless_one_is_given(method, tile_size, count):
+def test_the_default_method_takes_wider_tiles(method, width, count):
     denoiser, calls = method(), []
     denoiser.register_forward_hook(lambda *_: calls.append(None))
-    tp.denoise(photo(16, 780), 15, method=denoiser, tile_size=tile_size)
+    tp.denoise(photo(16, width), 15, method=denoiser)
     assert len(calls) == count
 
 

@@ -20,7 +20,7 @@ from torchpatch.cli.frames import as_stack, find_sequences
 from torchpatch.cli.jobs import Job, plan_jobs
 from torchpatch.io.errors import MAX_PIXELS
 from torchpatch.io.scratch import long_stacks_on_disk
-from torchpatch.pipeline.methods import choose_method
+from torchpatch.pipeline.methods import TILE_SIZE, choose_method
 
 if TYPE_CHECKING:
     from torch import nn
@@ -103,9 +103,8 @@ def denoise(
     device: common.Device = "cpu",
     threads: common.Threads = None,
     tile_size: Annotated[
-        int | None,
-        typer.Option(min=16, metavar="N", help="Smaller tiles need less memory.", rich_help_panel=common.MACHINE),
-    ] = None,
+        int, typer.Option(min=16, metavar="N", help="Smaller tiles need less memory.", rich_help_panel=common.MACHINE)
+    ] = TILE_SIZE,
     margin: Annotated[
         int | None,
         typer.Option(
@@ -178,7 +177,7 @@ class _Run:
     mask: np.ndarray | None
     device: str
     threads: int | None
-    tile_size: int | None
+    tile_size: int
     margin: int | None
     nodata: float | None
     fill: bool

@@ -157,7 +157,7 @@ class Denoiser(nn.Module):
     pretrained = False
     """Whether the values are already trained, so that tuning them on one image tends to make them worse."""
     _whitening_reach = whitening.REACH  # what `Blind` adds to `reach`. Whitening and its inverse share it
-    _tile_size = 600  # a 24-megapixel photograph then needs under 2 GiB
+    _tile_scale = 1.0  # how much wider than `tile_size` the tiles of a single page may be
     _takes_tones = False  # whether `estimate` applies the `tones` that `adapt` may give it
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:

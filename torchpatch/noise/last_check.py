@@ -23,5 +23,5 @@ def keep_only_noise(residual: Tensor) -> tuple[Tensor, Tensor]:
 
 def _believed_share(energy: Tensor, limit: float) -> Tensor:
     """1 up to the limit. Past it, this falls quickly to the share of the energy that noise can account for."""
-    allowed = limit / local_mean(energy, _REACH).clamp_min(limit)
+    allowed = (local_mean(energy, _REACH) / limit).clamp_min(1).reciprocal()
     return torch.maximum(allowed**3, allowed / limit)

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchpatch.checks import as_map, check_size
 from torchpatch.io import scratch
 from torchpatch.io.picture import Picture, check_array, has_channel_axis
-from torchpatch.pipeline.methods import Method
+from torchpatch.pipeline.methods import TILE_SIZE, Method
 from torchpatch.pipeline.pages import NoisyPage, converted, exact_dtype
 from torchpatch.pipeline.settings import Report, Settings
 from torchpatch.pipeline.stacks import denoise_stack
@@ -42,7 +42,7 @@ def denoise(
     dtype: DTypeLike | torch.dtype | None = None,
     tune: bool = False,
     device: torch.device | str | None = None,
-    tile_size: int | None = None,
+    tile_size: int = TILE_SIZE,
     margin: int | None = None,
     progress: bool = True,
 ) -> Image:
@@ -71,8 +71,8 @@ def denoise(
         dtype: The type of the result, in the image's own units. By default it is the image's.
         tune: Whether to fit the method's settings to this image first, with `tune`.
         device: Where to compute, one tile at a time. By default, where the image is.
-        tile_size: The side of a tile, roughly, without its margin. By default 600, or 800 for the default method on
-            a single page. Lower it to save memory.
+        tile_size: The side of a tile, roughly, without its margin. Lower it to save memory. The default method
+            takes a single page in tiles that are a third wider.
         margin: How many pixels around a tile the method must see. By default it is the method's `reach`, or 64 for a
             network that declares none.
         progress: Whether long work shows a progress bar on a terminal.

@@ -71,9 +71,9 @@ class PageFilter:
         margin = denoiser.reach if self.settings.margin is None else self.settings.margin
         if self.page.sigma is None:
             margin += denoiser._whitening_reach if self.settings.margin is None else whitening.REACH
-        load = 1 if pages == 1 else max(1, pages * (channels + 1) / 2 / _FULL_TILES_AT_ONCE)
-        side = self.settings.tile_size or (denoiser if pages == 1 else Denoiser)._tile_size
-        size = math.ceil(side / math.sqrt(load))
+        load = max(1, pages * (channels + 1) / 2 / _FULL_TILES_AT_ONCE)
+        tile_size = self.settings.tile_size
+        size = math.ceil(tile_size * denoiser._tile_scale if pages == 1 else tile_size / math.sqrt(load))
         return plan_tiles(height, width, size=size, reach=margin, period=denoiser.period)
 
     def mended(self, tile: Tile) -> tuple[Tensor, Tensor, Tensor]:

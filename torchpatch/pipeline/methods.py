@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 Method: TypeAlias = "str | Callable[..., Tensor]"
 
+TILE_SIZE = 600  # with the best method, a 24-megapixel photograph then needs under 2 GiB
 _BEST = "wiener-net"
 _WIENER = ("awf", "cawf")
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.checks import check_choice, check_size
-from torchpatch.pipeline.methods import METHODS, Method
+from torchpatch.pipeline.methods import METHODS, TILE_SIZE, Method
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Settings:
     psf: Tensor | None = None
     tune: bool = False
     device: torch.device | None = None
-    tile_size: int | None = None
+    tile_size: int = TILE_SIZE
     margin: int | None = None
     nodata: float | None = None
     fill: bool = True
@@ -32,8 +32,7 @@ class Settings:
             raise TypeError(f"method must be an instance, not a class: write {self.method.__name__}()")
         if not callable(self.method):
             check_choice("method", self.method, METHODS)
-        if self.tile_size is not None:
-            check_size("tile_size", self.tile_size, least=16)
+        check_size("tile_size", self.tile_size, least=16)
         if self.frames is not None:
             check_size("frames", self.frames)
         if self.margin is not None:

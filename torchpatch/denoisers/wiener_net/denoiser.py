@@ -53,7 +53,7 @@ class WienerNet(Denoiser):
     _takes_tones = True
     reach = 40  # in theory the network sees further, but what comes from there is far below the noise
     _whitening_reach = 0  # the tail of the whitening filter is as faint by then
-    _tile_size = 800  # it needs little memory, and its margin is wide
+    _tile_scale = 4 / 3  # it needs little memory, and its margin is wide
     period = math.lcm(PERIOD, STRIDE)
 
     ridge = tunable(above=0.05, below=3)
