@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from torch.nn.functional import conv2d, silu
 from torch.testing import assert_close
 
-from torchpatch.ops.convolution import convolve, convolve_and_activate
+from torchpatch.ops.convolution import convolve, convolve_and_activate, product
 
 
 def with_gradients(result, inputs):
@@ -18,7 +18,7 @@ def with_gradients(result, inputs):
 @given(
     shape=st.tuples(st.integers(1, 3), st.integers(1, 30), st.integers(1, 30)),
     inputs=st.sampled_from([1, 5, 16, 40]),
-    outputs=st.sampled_from([4, 16, 33]),
+    outputs=st.sampled_from([4, 16, 33, 64]),
     ending=st.sampled_from(["plain", "skip", "silu"]),
 )
 def test_values_and_gradients_are_those_of_a_direct_convolution(shape, inputs, outputs, ending):
@@ -63,3 +63,17 @@ def test_a_second_derivative_is_refused_and_never_wrong():
     (gradient,) = torch.autograd.grad(result.sum(), features, create_graph=True)
     with pytest.raises(RuntimeError, match="use_backend"):
         gradient.square().sum().backward()
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(
+    rows=st.sampled_from([0, 1, 5, 6, 49, 301]),
+    terms=st.sampled_from([0, 1, 7, 32, 144]),
+    columns=st.sampled_from([3, 16, 48, 64]),
+    is_transposed=st.booleans(),
+)
+def test_a_product_and_its_gradients_are_torchs_own(rows, terms, columns, is_transposed):
+    left = (torch.randn(terms, rows).T if is_transposed else torch.randn(rows, terms)).requires_grad_()
+    right = (torch.randn(terms, columns) / 12).requires_grad_()
+    results = product(left, right), (left.double() @ right.double()).float()
+    assert_close(*(with_gradients(result, (left, right)) for result in results), rtol=1e-4, atol=1e-4)

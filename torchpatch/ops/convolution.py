@@ -1,9 +1,11 @@
-"""3×3 convolutions of feature maps that have their channels last, `(B, H, W, C)`, with zeros beyond the border."""
+"""Convolutions of feature maps that have their channels last, `(B, H, W, C)`, with zeros beyond the border."""
 
 from torch import Tensor
 from torch.nn.functional import conv2d, silu
 
 from torchpatch.backends.numba.custom_ops import convolution as kernels
+from torchpatch.backends.numba.custom_ops import products
+from torchpatch.backends.precision import matmul
 from torchpatch.backends.selection import primitive
 
 
@@ -15,6 +17,12 @@ def convolve(features: Tensor, weight: Tensor, *, skip: Tensor | None = None) ->
 def convolve_and_activate(features: Tensor, weight: Tensor) -> Tensor:
     """Convolve, and apply SiLU."""
     return _convolve(features, weight.to(features.dtype), None, True)
+
+
+@primitive(products.product)
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """The product of two matrices, which is all that a 1×1 convolution needs."""
+    return matmul(left, right)
 
 
 def _definition(features: Tensor, weight: Tensor, skip: Tensor | None, activate: bool) -> Tensor:

@@ -11,11 +11,15 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES  # type: ignore[attr-defined]
+REGISTER_WIDTH = 16 if "+avx512f" in _FEATURES.split(",") else WIDTH
+"""For kernels whose lanes hold channels, and so can be as wide as the processor allows."""
 LANE_NUMBERS = np.arange(WIDTH, dtype=np.float32)
 _INDEX = ir.IntType(32)
 
@@ -62,18 +66,19 @@ def _emit_exp(builder: Any, value: Any) -> Any:
     """`exp` of values that are at most zero: a polynomial in float32, the C library's in float64."""
     if value.type.element != ir.FloatType():
         return _call_llvm(builder, "exp", value)
-    floats, integers = value.type, ir.VectorType(_INDEX, WIDTH)
-    least = floats([-60.0] * WIDTH)  # far enough from underflow that products do not turn denormal, which is slow
+    width = value.type.count
+    floats, integers = value.type, ir.VectorType(_INDEX, width)
+    least = floats([-60.0] * width)  # far enough from underflow that products do not turn denormal, which is slow
     power = builder.fmul(
-        builder.select(builder.fcmp_ordered("<", value, least), least, value), floats([math.log2(math.e)] * WIDTH)
+        builder.select(builder.fcmp_ordered("<", value, least), least, value), floats([math.log2(math.e)] * width)
     )
     whole = _call_llvm(builder, "rint", power)
-    rest, series = builder.fsub(power, whole), floats([0.0] * WIDTH)
+    rest, series = builder.fsub(power, whole), floats([0.0] * width)
     for order in range(6, -1, -1):
-        term = floats([math.log(2) ** order / math.factorial(order)] * WIDTH)
+        term = floats([math.log(2) ** order / math.factorial(order)] * width)
         series = builder.fadd(builder.fmul(series, rest), term)
-    exponent = builder.add(builder.fptosi(whole, integers), integers([127] * WIDTH))
-    return builder.fmul(series, builder.bitcast(builder.shl(exponent, integers([23] * WIDTH)), floats))
+    exponent = builder.add(builder.fptosi(whole, integers), integers([127] * width))
+    return builder.fmul(series, builder.bitcast(builder.shl(exponent, integers([23] * width)), floats))
 
 
 def _define_unary(function: Callable[..., Any], emit: Callable[..., Any]) -> None:

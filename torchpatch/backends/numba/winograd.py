@@ -6,24 +6,23 @@ the convolution is one matrix product a mode. A few tiles at a time go through a
 
 import math
 import threading
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from torchpatch.backends.numba.lanes import WIDTH, lane, load, prefetch, splat_and_load, store, where
+from torchpatch.backends.numba.lanes import REGISTER_WIDTH, prefetch, splat_and_load, store, where
+from torchpatch.backends.numba.products import LINE, ROWS, aligned, block_columns, multiply_block, product
 from torchpatch.backends.numba.runtime import kernel, routine
 from torchpatch.backends.threads import run_tasks
 
-MODES, COLUMNS = 36, 2 * WIDTH
+MODES = 36
 PLAIN, PLUS_OTHER, ACTIVATED = range(3)
 
 # The polynomials are evaluated at 0, ±A, ±B and infinity. These points round far less than the usual 1 and 2.
 _A, _B = math.sqrt(0.5), math.sqrt(2)
-_ROWS = 6  # with `COLUMNS`, the sums of a block of the product fill 12 of AVX2's 16 registers
 _TILES_AT_ONCE = 48
 _TASKS_A_THREAD = 12  # so that a thread that starts late or is held up leaves its share to the others
-_splat_wide, _load_wide = splat_and_load(COLUMNS)
+_splat, _load = splat_and_load(REGISTER_WIDTH)
 
 
 def _filter_transform() -> np.ndarray:
@@ -33,14 +32,13 @@ def _filter_transform() -> np.ndarray:
     return np.kron(line, line).astype(np.float32)
 
 
-FILTER_TO_MODES = _filter_transform()
-"""`(36, 9)`."""
+_FILTER_TO_MODES = _filter_transform()  # (36, 9)
 
 
 @routine
 def _line_to_modes(source: np.ndarray, at: int, step: int, out: np.ndarray, to: int, out_step: int) -> None:
-    d0, d1, d2 = load(source, at), load(source, at + step), load(source, at + 2 * step)
-    d3, d4, d5 = load(source, at + 3 * step), load(source, at + 4 * step), load(source, at + 5 * step)
+    d0, d1, d2 = _load(source, at), _load(source, at + step), _load(source, at + 2 * step)
+    d3, d4, d5 = _load(source, at + 3 * step), _load(source, at + 4 * step), _load(source, at + 5 * step)
     store(out, to, d0 - 2.5 * d2 + d4)
     even, odd = d4 - 2 * d2, d3 - 2 * d1
     store(out, to + out_step, even + _A * odd)
@@ -53,20 +51,20 @@ def _line_to_modes(source: np.ndarray, at: int, step: int, out: np.ndarray, to: 
 
 @routine
 def _line_from_modes(modes: np.ndarray, at: int, step: int) -> tuple[Any, Any, Any, Any]:
-    m1, m2 = load(modes, at + step), load(modes, at + 2 * step)
-    m3, m4 = load(modes, at + 3 * step), load(modes, at + 4 * step)
+    m1, m2 = _load(modes, at + step), _load(modes, at + 2 * step)
+    m3, m4 = _load(modes, at + 3 * step), _load(modes, at + 4 * step)
     return (
-        load(modes, at) + (m1 + m2) + (m3 + m4),
+        _load(modes, at) + (m1 + m2) + (m3 + m4),
         _A * (m1 - m2) + _B * (m3 - m4),
         0.5 * (m1 + m2) + 2 * (m3 + m4),
-        _A / 2 * (m1 - m2) + 2 * _B * (m3 - m4) + load(modes, at + 5 * step),
+        _A / 2 * (m1 - m2) + 2 * _B * (m3 - m4) + _load(modes, at + 5 * step),
     )
 
 
 @routine
 def _line_from_modes_adjoint(source: np.ndarray, at: int, step: int, out: np.ndarray, to: int, out_step: int) -> None:
-    g0, g1 = load(source, at), load(source, at + step)
-    g2, g3 = load(source, at + 2 * step), load(source, at + 3 * step)
+    g0, g1 = _load(source, at), _load(source, at + step)
+    g2, g3 = _load(source, at + 2 * step), _load(source, at + 3 * step)
     store(out, to, g0)
     even, odd = g0 + 0.5 * g2, _A * (g1 + 0.5 * g3)
     store(out, to + out_step, even + odd)
@@ -97,8 +95,8 @@ def _square(features: np.ndarray, tile: int, margin: int, padded: np.ndarray) ->
         for x in range(side):
             is_inside = 0 <= top + y < height and 0 <= left + x < width
             at, to = start + (y * width + x) * channels, (y * side + x) * channels
-            for channel in range(0, channels, COLUMNS):
-                store(padded, to + channel, _load_wide(features, at + channel) if is_inside else _splat_wide(0, padded))
+            for channel in range(0, channels, REGISTER_WIDTH):
+                store(padded, to + channel, _load(features, at + channel) if is_inside else _splat(0, padded))
     return padded, 0, side * channels
 
 
@@ -107,10 +105,10 @@ def _to_modes(features: np.ndarray, first: int, count: int, modes: np.ndarray, p
     channels = features.shape[3]
     for tile in range(count):
         source, start, step = _square(features, first + tile, 1, padded)
-        for x in range(0, 6 * channels, WIDTH):
+        for x in range(0, 6 * channels, REGISTER_WIDTH):
             _line_to_modes(source, start + x, step, work, x, 6 * channels)
         for y in range(0, MODES * channels, 6 * channels):
-            for at in range(y, y + channels, WIDTH):
+            for at in range(y, y + channels, REGISTER_WIDTH):
                 _line_to_modes(work, at, channels, modes, tile * modes.shape[1] + at, channels)
 
 
@@ -121,10 +119,10 @@ def _from_modes_adjoint(
     channels = gradient.shape[3]
     for tile in range(count):
         source, start, step = _square(gradient, first + tile, 0, padded)
-        for x in range(0, 4 * channels, WIDTH):
+        for x in range(0, 4 * channels, REGISTER_WIDTH):
             _line_from_modes_adjoint(source, start + x, step, work, x, 6 * channels)
         for y in range(0, MODES * channels, 6 * channels):
-            for at in range(y, y + channels, WIDTH):
+            for at in range(y, y + channels, REGISTER_WIDTH):
                 _line_from_modes_adjoint(work, at, channels, modes, tile * modes.shape[1] + at, channels)
 
 
@@ -135,13 +133,13 @@ def _from_modes(
     _, height, width, channels = out.shape
     for tile in range(count):
         image, top, left = _place(out, first + tile)
-        for x in range(0, 6 * channels, WIDTH):
+        for x in range(0, 6 * channels, REGISTER_WIDTH):
             line = _line_from_modes(modes, tile * modes.shape[1] + x, 6 * channels)
             for y in range(4):
                 store(work, y * 6 * channels + x, line[y])
         for y in range(min(4, height - top)):
             row = MODES * channels
-            for channel in range(0, channels, WIDTH):
+            for channel in range(0, channels, REGISTER_WIDTH):
                 line = _line_from_modes(work, y * 6 * channels + channel, channels)
                 for x in range(4):
                     store(work, row + x * channels + channel, line[x])
@@ -152,50 +150,19 @@ def _from_modes(
 @routine
 def _finish(work: Any, row: int, length: int, out: np.ndarray, other: np.ndarray, start: int, ending: int) -> None:
     if ending == PLAIN:
-        for at in range(0, length, WIDTH):
-            store(out, start + at, load(work, row + at))
+        for at in range(0, length, REGISTER_WIDTH):
+            store(out, start + at, _load(work, row + at))
     elif ending == PLUS_OTHER:
-        for at in range(0, length, WIDTH):
-            store(out, start + at, load(work, row + at) + load(other, start + at))
+        for at in range(0, length, REGISTER_WIDTH):
+            store(out, start + at, _load(work, row + at) + _load(other, start + at))
     else:
-        for at in range(0, length, WIDTH):
-            value = load(work, row + at)
+        for at in range(0, length, REGISTER_WIDTH):
+            value = _load(work, row + at)
             small = math.exp(-abs(value))
             sigmoid = where(value < 0, small, 1) / (1 + small)
             store(out, start + at, value * sigmoid)
             if other.size:
                 store(other, start + at, sigmoid * (1 + value * (1 - sigmoid)))
-
-
-@routine
-def _multiply(
-    out: np.ndarray,
-    to: int,
-    out_step: int,
-    left: np.ndarray,
-    at: int,
-    steps: tuple[int, int],
-    right: np.ndarray,
-    start: int,
-    right_step: int,
-    inner: int,
-    adds: bool,
-) -> None:
-    """One block of a matrix product, `_ROWS` by `COLUMNS`. `steps` are those of the left matrix's rows and columns."""
-    row, column = steps
-    s0 = s1 = s2 = s3 = s4 = s5 = _splat_wide(0, out)
-    for _ in range(inner):
-        values = _load_wide(right, start)
-        s0 += lane(load(left, at), 0) * values
-        s1 += lane(load(left, at + row), 0) * values
-        s2 += lane(load(left, at + 2 * row), 0) * values
-        s3 += lane(load(left, at + 3 * row), 0) * values
-        s4 += lane(load(left, at + 4 * row), 0) * values
-        s5 += lane(load(left, at + 5 * row), 0) * values
-        at, start = at + column, start + right_step
-    for sums in (s0, s1, s2, s3, s4, s5):
-        store(out, to, sums + _load_wide(out, to) if adds else sums)
-        to += out_step
 
 
 @routine
@@ -205,7 +172,7 @@ def _fetch_row(features: np.ndarray, first: int, turn: int, margin: int) -> None
     if features.size and turn % 6 < 4 + 2 * margin:
         image, top, left = _place(features, first + turn // 6)
         start = ((image * height + top + turn % 6 - margin) * width + left + margin) * channels
-        for at in range(start, start + 4 * channels, COLUMNS):
+        for at in range(start, start + 4 * channels, LINE):
             prefetch(features, at)
 
 
@@ -217,6 +184,7 @@ def _convolve(
     other: np.ndarray,
     ending: int,
     tiles: tuple[int, int],
+    columns: int,
     modes: np.ndarray,
     products: np.ndarray,
     padded: np.ndarray,
@@ -227,18 +195,20 @@ def _convolve(
         count = min(_TILES_AT_ONCE, tiles[1] - first)
         _to_modes(features, first, count, modes, padded, work)
         for mode in range(MODES):
-            for tile in range(0, count, _ROWS):
-                turn = (mode * _TILES_AT_ONCE + tile) // _ROWS
-                for column in range(0, outputs, COLUMNS):
+            for tile in range(0, count, ROWS):
+                turn = (mode * _TILES_AT_ONCE + tile) // ROWS
+                for column in range(0, outputs, columns):
                     if column == 0:
                         _fetch_row(features, first + count, turn, 1)
-                    elif column == COLUMNS:
+                    elif column == columns:
                         _fetch_row(out, first, turn, 0)
-                    elif column == 2 * COLUMNS:
+                    if column == min(2 * columns, outputs - columns):
                         _fetch_row(other, first, turn, 0)
                     to, at = tile * out_step + mode * outputs + column, tile * step + mode * inputs
                     start = (mode * outputs + column) * inputs
-                    _multiply(products, to, out_step, modes, at, (step, 1), filters, start, COLUMNS, inputs, False)
+                    multiply_block(
+                        columns, products, to, out_step, modes, at, (step, 1), filters, start, columns, inputs, False
+                    )
         _from_modes(products, first, count, out, other, ending, work)
 
 
@@ -248,6 +218,7 @@ def _correlate(
     gradient: np.ndarray,
     sums: np.ndarray,
     tiles: tuple[int, int],
+    columns: int,
     modes: np.ndarray,
     d_products: np.ndarray,
     padded: np.ndarray,
@@ -259,28 +230,23 @@ def _correlate(
         _to_modes(features, first, count, modes, padded, work)
         _from_modes_adjoint(gradient, first, count, d_products, padded, work)
         for mode in range(MODES):
-            for row in range(0, inputs, _ROWS):
-                turn = (mode * _TILES_AT_ONCE + row) // _ROWS
-                for column in range(0, outputs, COLUMNS):
+            for row in range(0, inputs, ROWS):
+                turn = (mode * _TILES_AT_ONCE + row) // ROWS
+                for column in range(0, outputs, columns):
                     if row < _TILES_AT_ONCE and column == 0:
                         _fetch_row(features, first + count, turn, 1)
-                    elif row < _TILES_AT_ONCE and column == 2 * COLUMNS:
+                    elif row < _TILES_AT_ONCE and column == columns:
                         _fetch_row(gradient, first + count, turn, 0)
                     to, at = (mode * sums.shape[1] + row) * outputs + column, mode * inputs + row
                     start = mode * outputs + column
-                    _multiply(sums, to, outputs, modes, at, (1, step), d_products, start, d_step, count, True)
-
-
-def aligned(*shape: int, allocate: Callable[..., np.ndarray] = np.zeros) -> np.ndarray:
-    """An array that starts on a cache line. NumPy asks for huge pages, which spares a large one many page faults."""
-    memory = allocate(math.prod(shape) + COLUMNS, np.float32)
-    start = -memory.ctypes.data // 4 % COLUMNS
-    return memory[start : start + math.prod(shape)].reshape(shape)
+                    multiply_block(
+                        columns, sums, to, outputs, modes, at, (1, step), d_products, start, d_step, count, True
+                    )
 
 
 def _scratch(inputs: int, outputs: int) -> list[np.ndarray]:
     """The spare cache line in each tile's row keeps the rows out of each other's cache sets."""
-    modes = [aligned(_TILES_AT_ONCE, MODES * channels + COLUMNS) for channels in (inputs, outputs)]
+    modes = [aligned(_TILES_AT_ONCE, MODES * channels + LINE) for channels in (inputs, outputs)]
     return [*modes, aligned(1, 6, 6, max(inputs, outputs)), aligned((MODES + 4) * max(inputs, outputs))]
 
 
@@ -292,23 +258,32 @@ def _share_out(features: np.ndarray, tasks: int) -> list[tuple[int, int]]:
 
 
 def convolve(
-    features: np.ndarray, filters: np.ndarray, out: np.ndarray, other: np.ndarray, ending: int, threads: int
+    features: np.ndarray, weight: np.ndarray, out: np.ndarray, other: np.ndarray, ending: int, threads: int
 ) -> None:
-    """`filters` is `(MODES, outputs / COLUMNS, inputs, COLUMNS)`. If `ACTIVATED`, `other` gets SiLU's slope."""
-
+    """`weight` is `(outputs, inputs, 3, 3)`. If `ACTIVATED`, `other` gets SiLU's slope."""
+    columns = block_columns(len(weight))
+    taps = weight.reshape(-1, columns, weight.shape[1], 9).transpose(3, 0, 2, 1)
+    filters = product(_FILTER_TO_MODES, np.ascontiguousarray(taps).reshape(9, -1), 1)
     spare: dict[int, list[np.ndarray]] = {}
 
     def run(tiles: tuple[int, int]) -> None:
         if (thread := threading.get_ident()) not in spare:
             spare[thread] = _scratch(features.shape[3], out.shape[3])
-        _convolve(features, filters, out, other, ending, tiles, *spare[thread])
+        _convolve(features, filters, out, other, ending, tiles, columns, *spare[thread])
 
     run_tasks(run, _share_out(features, 1 if threads == 1 else _TASKS_A_THREAD * threads))
 
 
-def correlate(features: np.ndarray, gradient: np.ndarray, tasks: int) -> list[np.ndarray]:
-    """Return the gradient of the filters' modes, as several `(MODES, inputs, outputs)` that add up to it."""
+def correlate(features: np.ndarray, gradient: np.ndarray, tasks: int) -> np.ndarray:
+    """Return the gradient of the weight."""
     inputs, outputs = features.shape[3], gradient.shape[3]
-    shares = {tiles: aligned(MODES, inputs + _ROWS, outputs) for tiles in _share_out(features, tasks)}
-    run_tasks(lambda tiles: _correlate(features, gradient, shares[tiles], tiles, *_scratch(inputs, outputs)), [*shares])
-    return [sums[:, :inputs] for sums in shares.values()]
+    shares = {tiles: aligned(MODES, inputs + ROWS, outputs) for tiles in _share_out(features, tasks)}
+
+    def run(tiles: tuple[int, int]) -> None:
+        _correlate(features, gradient, shares[tiles], tiles, block_columns(outputs), *_scratch(inputs, outputs))
+
+    run_tasks(run, [*shares])
+    d_taps = np.zeros((9, inputs + ROWS, outputs), np.float32)
+    for sums in shares.values():
+        d_taps += product(_FILTER_TO_MODES.T, sums.reshape(MODES, -1), 1).reshape(d_taps.shape)
+    return np.ascontiguousarray(d_taps[:, :inputs].T).reshape(outputs, inputs, 3, 3)

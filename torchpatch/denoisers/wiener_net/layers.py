@@ -5,8 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchpatch.backends.precision import matmul
-from torchpatch.ops.convolution import convolve, convolve_and_activate
+from torchpatch.ops.convolution import convolve, convolve_and_activate, product
 
 
 def random_weight(*shape: int, gain: float = 1.0) -> nn.Parameter:
@@ -15,7 +14,7 @@ def random_weight(*shape: int, gain: float = 1.0) -> nn.Parameter:
 
 def mix(features: Tensor, weight: Tensor) -> Tensor:
     """A 1×1 convolution."""
-    return matmul(features.flatten(0, -2), weight.to(features.dtype).T).unflatten(0, features.shape[:-1])
+    return product(features.flatten(0, -2), weight.to(features.dtype).T).unflatten(0, features.shape[:-1])
 
 
 def fold(features: Tensor) -> Tensor:

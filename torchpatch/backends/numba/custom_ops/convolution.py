@@ -7,16 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchpatch.backends.numba.custom_ops.products import CHANNELS_AT_ONCE
 from torchpatch.backends.operators import custom_op
-from torchpatch.backends.precision import matmul
 from torchpatch.backends.selection import as_array, refuse_second_derivative
-
-_CHANNELS_AT_ONCE = 16
 
 
 def convolve(features: Tensor, weight: Tensor, skip: Tensor | None, activate: bool) -> Tensor:
     outputs, inputs = weight.shape[:2]
-    spare_outputs, spare_inputs = -outputs % _CHANNELS_AT_ONCE, -inputs % _CHANNELS_AT_ONCE
+    spare_outputs, spare_inputs = -outputs % CHANNELS_AT_ONCE, -inputs % CHANNELS_AT_ONCE
     if spare_inputs or spare_outputs:
         features = pad(features, (0, spare_inputs)) if spare_inputs else features
         skip = None if skip is None else pad(skip, (0, spare_outputs))
@@ -39,11 +37,9 @@ def _forward(
 
     shapes = _shapes(features, weight, needs_slope)
     result, slope = (torch.from_numpy(winograd.aligned(*shape, allocate=np.empty)) for shape in shapes)
-    taps = weight.detach().flatten(2).unflatten(0, (-1, winograd.COLUMNS)).permute(3, 0, 2, 1).reshape(9, -1)
-    filters = matmul(torch.from_numpy(winograd.FILTER_TO_MODES).to(taps), taps)
     ending = winograd.ACTIVATED if activate else winograd.PLAIN if skip is None else winograd.PLUS_OTHER
     other = as_array(slope if skip is None else skip)
-    winograd.convolve(as_array(features), as_array(filters), as_array(result), other, ending, torch.get_num_threads())
+    winograd.convolve(as_array(features), as_array(weight), as_array(result), other, ending, torch.get_num_threads())
     return result, slope
 
 
@@ -51,11 +47,7 @@ def _forward(
 def _weight_gradient(features: Tensor, gradient: Tensor) -> Tensor:
     from torchpatch.backends.numba import winograd
 
-    d_taps = features.new_zeros(9, features.shape[3], gradient.shape[3])
-    for part in winograd.correlate(as_array(features), as_array(gradient), torch.get_num_threads()):
-        to_taps = torch.from_numpy(winograd.FILTER_TO_MODES).to(d_taps).T
-        d_taps += matmul(to_taps, torch.from_numpy(part).flatten(1)).view_as(d_taps)
-    return d_taps.permute(2, 1, 0).unflatten(2, (3, 3)).contiguous()
+    return torch.from_numpy(winograd.correlate(as_array(features), as_array(gradient), torch.get_num_threads()))
 
 
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
