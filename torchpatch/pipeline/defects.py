@@ -80,7 +80,7 @@ def find_spikes(image: Tensor, sigma_at: Callable[[Tensor], Tensor]) -> Tensor:
         spikes |= lone | track
         if not track.any():
             break
-        image = interpolate_missing(image, ~spikes)  # a track's brightest pixels hide its others
+        image = without_spikes(image, spikes)  # a track's brightest pixels hide its others
     return spikes
 
 
