@@ -47,7 +47,7 @@ def test_the_group_filter_finds_repeats_that_the_network_misses(model):
 @pytest.mark.parametrize("channels", [1, 3])
 def test_noise_that_was_white_already_is_treated_as_white(model, channels, monkeypatch):
     if channels == 3:  # only the size of the groups may differ
-        monkeypatch.setattr(denoiser, "NUM_CAMERA_PATCHES", denoiser.NUM_PATCHES)
+        monkeypatch.setattr(denoiser, "CAMERA", denoiser.COLOUR)
     noisy = add_noise(scene(24, 24, channels))
     nothing = RealNoise(torch.zeros(1, channels, 17, 17), torch.zeros(1, 1, 1, 1))
     assert_close(model(noisy, 0.1, real_noise=nothing), model(noisy, 0.1))

@@ -11,7 +11,7 @@ from torchpatch.denoisers.base import Denoiser, Observation
 from torchpatch.denoisers.tunable import tunable
 from torchpatch.denoisers.wiener_net.across import denoise_across
 from torchpatch.denoisers.wiener_net.corrector import Corrector
-from torchpatch.denoisers.wiener_net.groups import NUM_CAMERA_PATCHES, NUM_PATCHES, STRIDE, change_by_groups
+from torchpatch.denoisers.wiener_net.groups import CAMERA, COLOUR, GREY, change_by_groups
 from torchpatch.denoisers.wiener_net.pilot import PERIOD, PilotNetwork, saturated
 from torchpatch.denoisers.wiener_net.tones import Tones
 from torchpatch.noise.colour import ColourSpace
@@ -54,7 +54,7 @@ class WienerNet(Denoiser):
     reach = 40  # in theory the network sees further, but what comes from there is far below the noise
     _whitening_reach = 0  # the tail of the whitening filter is as faint by then
     _tile_scale = 4 / 3  # it needs little memory, and its margin is wide
-    period = math.lcm(PERIOD, STRIDE)
+    period = math.lcm(PERIOD, GREY.stride, COLOUR.stride, CAMERA.stride)
 
     ridge = tunable(above=0.05, below=3)
     share = tunable(above=0, below=1)
@@ -115,9 +115,9 @@ class WienerNet(Denoiser):
         """Add the group filter and the correction. `fixes_groups` spares the costly gradient through that filter."""
         trust = _trust(noisy, sigma)
         pilot = noisy.lerp(pilot, trust)
-        count = NUM_CAMERA_PATCHES if real_noise is not None and noisy.shape[1] == 3 else NUM_PATCHES
+        groups = GREY if noisy.shape[1] != 3 else COLOUR if real_noise is None else CAMERA
         with torch.no_grad() if fixes_groups else nullcontext():
-            disagreement = change_by_groups(noisy, pilot, sigma, self.ridge.to(noisy), count)
+            disagreement = change_by_groups(noisy, pilot, sigma, self.ridge.to(noisy), groups)
         correction = self.corrector(features, _apart(disagreement, noisy)).view_as(noisy)
         return torch.addcmul(pilot, sigma, torch.addcmul(self.share.to(noisy) * disagreement, trust, correction))
 
