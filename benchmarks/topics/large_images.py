@@ -50,7 +50,7 @@ def speed(data: Path, methods: Sequence[str] = LARGE_METHODS) -> None:
         return [method, small, large, large / small]
 
     print_table(
-        "Seconds a megapixel for `torchpatch denoise` on a colour PNG, with the noise estimated",
+        "Seconds a megapixel for `torchpatch denoise` on a colour JPEG, with the noise estimated",
         ["Method", "2.4 megapixels", "24 megapixels", "Ratio"],
         map(row, methods),
     )
@@ -80,7 +80,7 @@ def _mosaic(data: Path, height: int, width: int) -> np.ndarray:
 def _measure(data: Path, method: str, size: tuple[int, int]) -> tuple[float, float]:
     """Return a new process's seconds and peak MiB. A small file goes first, so that loading is not timed."""
     with tempfile.TemporaryDirectory() as folder:
-        paths = [f"{folder}/small.png", f"{folder}/large.png"]
+        paths = [f"{folder}/small.jpg", f"{folder}/large.jpg"]
         mosaic = _mosaic(data, *size)
         write_image(paths[0], mosaic[:256, :256])
         write_image(paths[1], mosaic)
