@@ -1,6 +1,5 @@
 """The recipe that trains the default denoiser."""
 
-import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,7 +8,8 @@ import torch
 
 import torchpatch as tp
 from train.wiener_net import schedule
-from train.wiener_net.steps import loss_of, set_gradients
+from train.wiener_net.steps import loss_of, set_gradients, use_bfloat16
+from train.wiener_net.symmetry import QuarterTurns
 from train.wiener_net.white_noise import Batch, with_soft_colours
 
 
@@ -25,17 +25,57 @@ def test_draws_on_threads_give_the_gradient_of_one_large_batch():
     assert model.pilot.colour.fine.grad is None
 
 
-def test_each_round_warms_up_to_its_rate_and_ends_near_zero():
-    optimizer = schedule.make_optimizer(tp.WienerNet())
-    stops = [0, *(each.stop for each in schedule.ROUNDS)]
-    for (rate, _), (start, stop) in zip(schedule.ROUNDS, itertools.pairwise(stops), strict=True):
-        rates = []
-        for step in range(start, stop):
-            schedule.set_rates(optimizer, step)
-            rates.append([group["lr"] for group in optimizer.param_groups[: 1 + schedule.stage_at(step).is_whole]])
-        assert min(map(min, rates)) > 0
-        assert max(map(max, rates)) == pytest.approx(rate)
-        assert max(*rates[0], *rates[-1]) < rate / 50
+def test_each_network_warms_up_when_it_starts_and_ends_near_zero():
+    optimizer, rates = schedule.make_optimizer(tp.WienerNet()), ([], [])
+    for step in range(schedule.LAST_STEP):
+        schedule.set_rates(optimizer, step)
+        for index in range(1 + schedule.stage_at(step).is_whole):
+            rates[index].append(optimizer.param_groups[index]["lr"])
+    assert max(rates[0]) == pytest.approx(schedule.RATE)
+    for own in rates:
+        assert min(own) > 0
+        assert max(own[0], own[-1]) < max(own) / 30
+
+
+def _both_networks(model, noisy):
+    pilot, features = model.pilot(noisy, torch.ones(1, 1, 1, 1), None)
+    return pilot + model.corrector(features, noisy)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_tied_networks_turn_with_the_image_even_after_a_step(channels):
+    symmetry = QuarterTurns(model := tp.WienerNet(pretrained=False))
+    noisy = torch.randn(1, channels, 16, 24)
+
+    def asymmetry():
+        turned = _both_networks(model, noisy.rot90(1, (2, 3)))
+        return (turned - _both_networks(model, noisy).rot90(1, (2, 3))).abs().max()
+
+    assert asymmetry() < 1e-4
+    _both_networks(model, noisy).square().mean().backward()
+    torch.optim.Adam(model.parameters(), 0.003).step()
+    assert asymmetry() > 1e-2
+    symmetry.tie_weights(ThreadPoolExecutor(2))
+    assert asymmetry() < 1e-4
+
+
+def test_a_tied_gradient_is_the_mean_over_the_four_turns_of_the_crop():
+    symmetry = QuarterTurns(model := tp.WienerNet(pretrained=False))
+    noisy, weights = torch.randn(1, 3, 16, 16), [model.pilot.colour.fine, *model.pilot.trunk.parameters()]
+    turns = torch.cat([noisy.rot90(count, (2, 3)) for count in range(4)])
+    expected = torch.autograd.grad(_both_networks(model, turns).square().mean(), weights)
+    _both_networks(model, noisy).square().mean().backward()
+    symmetry.tie_gradients(ThreadPoolExecutor(2))
+    torch.testing.assert_close([weight.grad for weight in weights], expected, rtol=1e-3, atol=1e-5)
+
+
+def test_bfloat16_changes_the_loss_only_slightly():
+    model, stage = tp.WienerNet(), schedule.STAGES[-1]
+    clean = torch.rand(1, 1, 32, 32).cumsum(3)
+    batches = [Batch(clean + torch.randn_like(clean), clean, torch.tensor([0.05]))]
+    exact = loss_of(model, batches, stage)
+    use_bfloat16(model)
+    assert 0 < abs(loss_of(model, batches, stage) / exact - 1) < 0.02
 
 
 def test_softening_colours_keeps_the_brightness_and_the_noise():

@@ -1,8 +1,9 @@
-"""A bank of pictures with real and simulated noise, as `Blind` hands them to its denoiser.
+"""A bank of colour pictures with real and simulated noise, as `Blind` hands them to its denoiser.
 
 Estimating a noise model takes longer than a training step, so it is done once for each picture.
 """
 
+from concurrent.futures import Executor
 from pathlib import Path
 
 import numpy as np
@@ -14,47 +15,21 @@ from torchpatch import Denoiser, NoiseModel
 from torchpatch.denoisers.white_problem import WhiteProblem
 from torchpatch.noise.colour import ColourSpace
 from torchpatch.noise.whitening import RealNoise, apply_gain
-from train import scenes, sensors
+from train import sensors
 from train.photographs import PhonePairs, Photographs
 from train.wiener_net.white_noise import Batch, to_tensor
 
 Picture = dict[str, Tensor]
 
 _SIDE, _SHOTS = 208, 5  # each shot in turn is the input, and the mean of the others is its target
-_SHARES = {
-    "camera": 0.3,
-    "phone": 0.06,
-    "recorded phone": 0.14,
-    "gaussian": 0.16,
-    "perfect": 0.03,
-    "microscope": 0.25,
-    "counts": 0.06,
-}
-_SHARP_SHARE = 0.45
+_SHARES = {"camera": 0.5, "phone": 0.1, "recorded phone": 0.24, "gaussian": 0.135, "perfect": 0.025}
+_SHARP_SHARE, _LEAST_NOISE = 0.45, 0.75
 _TYPICAL_ERROR = 0.12  # as a share of the noise's variance
 
 
-def _counted(photographs: Photographs, rng: Generator) -> sensors.Sensor:
-    """Stars under a bright or a dark sky, or a scene of very few photons."""
-    if rng.random() < 0.5:
-        sky = sensors.log_uniform(rng, 1, 1000)
-        light = sky + scenes.star_field(rng, _SIDE) * sky**0.5 * sensors.log_uniform(rng, 2000, 30000)
-    else:
-        scene = scenes.specimen(rng, _SIDE) if rng.random() < 0.5 else photographs.draw(rng, _SIDE, colour=False)
-        light = scene.clip(0) / (scene.mean() + 1e-6) * sensors.log_uniform(rng, 0.2, 10)
-    return lambda noise: light if noise is None else noise.poisson(light)
-
-
 def _sensor(kind: str, photographs: Photographs, rng: Generator) -> sensors.Sensor:
-    if kind == "counts":
-        return _counted(photographs, rng)
-    if kind == "microscope" and rng.random() < 0.5:
-        return sensors.microscope(scenes.specimen(rng, _SIDE), rng)
-    is_camera = kind in ("camera", "phone")
-    colour = is_camera or (kind != "microscope" and rng.random() < 0.5)
-    if not colour and rng.random() < 0.15:
-        return getattr(sensors, kind)(scenes.cluster(rng, _SIDE), rng)
-    return getattr(sensors, kind)(photographs.draw(rng, _SIDE, colour=colour, most_zoom=3 if is_camera else 1.5), rng)
+    scene = photographs.draw(rng, _SIDE, colour=True, most_zoom=3 if kind in ("camera", "phone") else 1.5)
+    return getattr(sensors, kind)(scene, rng)
 
 
 def _target_for(problem: WhiteProblem, reference: Tensor) -> Tensor:
@@ -66,7 +41,7 @@ def _target_for(problem: WhiteProblem, reference: Tensor) -> Tensor:
 
 
 def _take(photographs: Photographs, phones: PhonePairs, rng: Generator) -> Picture | None:
-    """`None` if no noise is found, since the denoiser is then not called."""
+    """`None` if no noise is found, or if the sensor is a monochrome one."""
     kind, reference = str(rng.choice([*_SHARES], p=[*_SHARES.values()])), None
     if kind == "recorded phone":
         shots, reference = to_tensor([*phones.draw(rng, photographs)]).split(1)
@@ -75,7 +50,7 @@ def _take(photographs: Photographs, phones: PhonePairs, rng: Generator) -> Pictu
         sensor = _sensor(kind, photographs, rng)
         shots, scene = to_tensor([sensor(rng) for _ in range(_SHOTS)]), to_tensor([sensor(None)])
     model = NoiseModel.estimate(shots[:1])
-    if not model.sigmas.all():
+    if shots.shape[1] != 3 or not model.sigmas.all():
         return None
     problem = WhiteProblem.of(shots, model)
     # Shots are averaged after the transform. `Blind` removes the bias of its curve, so the network must not as well.
@@ -90,13 +65,13 @@ def _take(photographs: Photographs, phones: PhonePairs, rng: Generator) -> Pictu
         "level": (level / level.mean() / (-2 * log_gain).exp().mean()).sqrt().half(),
         "log_gain": log_gain,
         "rise": rise,
-        "kind": torch.tensor([*_SHARES].index(kind)),
     }
 
 
-def make_bank(data: Path, count: int, *, held_out: bool) -> list[Picture]:
+def make_bank(data: Path, count: int, *, held_out: bool, pool: Executor) -> list[Picture]:
     photographs, phones = Photographs(data, held_out=held_out), PhonePairs(data, held_out=held_out)
-    pictures = (_take(photographs, phones, np.random.default_rng([seed, held_out, 1])) for seed in range(count))
+    generators = (np.random.default_rng([seed, held_out, 1]) for seed in range(count))
+    pictures = pool.map(lambda rng: _take(photographs, phones, rng), generators)
     return [picture for picture in pictures if picture is not None]
 
 
@@ -110,14 +85,13 @@ def _crop(picture: Picture, rng: Generator, side: int) -> list[Tensor]:
     return [*(view.mT if top % 2 else view for view in views), picture["rise"]]
 
 
-def real_batch(bank: list[Picture], rng: Generator, count: int, side: int, *, colour: bool) -> Batch:
-    suited = [each for each in bank if (each["centre"].shape[1] == 3) == colour and each["centre"].shape[2] >= side]
-    crops = [_crop(suited[index], rng, side) for index in rng.integers(len(suited), size=count)]
+def real_batch(bank: list[Picture], rng: Generator, count: int, side: int) -> Batch:
+    crops = [_crop(bank[index], rng, side) for index in rng.integers(len(bank), size=count)]
     noisy, clean, level, log_gain, rise = (torch.cat(parts).contiguous() for parts in zip(*crops, strict=True))
     return Batch(noisy, clean, torch.full((count,), _TYPICAL_ERROR), RealNoise(log_gain, rise), level)
 
 
-def with_sharp_detail(batch: Batch, photographs: Photographs, rng: Generator, least_noise: float) -> Batch:
+def with_sharp_detail(batch: Batch, photographs: Photographs, rng: Generator) -> Batch:
     """A simulated camera's scenes are soft. From them alone, a network learns to take all fine texture for noise.
 
     The noise estimate also counts some fine texture as noise, so these crops may get less noise than is described.
@@ -128,7 +102,7 @@ def with_sharp_detail(batch: Batch, photographs: Photographs, rng: Generator, le
     scales = [255 / sensors.log_uniform(rng, 2, 12) * (rng.random() < _SHARP_SHARE) for _ in crops]
     detail = to_tensor([(crop - sensors.blur(crop, 4)) * scale for crop, scale in zip(crops, scales, strict=True)])
     detail = apply_gain(ColourSpace.of(detail, torch.ones(count, 1, 1, 1)).encode(detail), batch.real_noise.log_gain)
-    shares = torch.tensor([rng.uniform(least_noise, 1) if scale else 1.0 for scale in scales]).view(-1, 1, 1, 1)
+    shares = torch.tensor([rng.uniform(_LEAST_NOISE, 1) if scale else 1.0 for scale in scales]).view(-1, 1, 1, 1)
     return batch._replace(noisy=batch.clean.lerp(batch.noisy, shares) + detail, clean=batch.clean + detail)
 
 

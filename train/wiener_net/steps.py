@@ -6,6 +6,7 @@ from concurrent.futures import Executor
 import torch
 from numpy.random import Generator
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torchpatch import WienerNet
 from torchpatch.denoisers.wiener_net.pilot import GAINS, Embedding
@@ -15,23 +16,25 @@ from train.wiener_net.schedule import Stage
 from train.wiener_net.white_noise import Batch, white_batch, with_soft_colours
 
 _SIGMA = torch.ones(1, 1, 1, 1)
+_PILOT_WEIGHT = 0.3  # what the pilot's loss counts for, beside the final estimate's
 
 
 def draw_batches(photographs: Photographs, bank: list[Picture], rng: Generator, stage: Stage) -> list[Batch]:
-    white, real = (zip((False, True), counts, strict=True) for counts in (stage.counts[:2], stage.counts[2:]))
-    side, spread = stage.side, stage.spread
+    grey, colour, real = stage.counts
     batches = [
-        *(white_batch(photographs, rng, count, side, spread, colour=colour) for colour, count in white if count),
-        *(real_batch(bank, rng, count, side, colour=colour) for colour, count in real if count),
+        white_batch(photographs, rng, grey, stage.side, stage.spread, colour=False),
+        with_soft_colours(white_batch(photographs, rng, colour, stage.side, stage.spread, colour=True), rng),
     ]
-    if not stage.is_varied:
-        return batches
-    return [
-        with_soft_colours(batch, rng)
-        if batch.real_noise is None
-        else with_sharp_detail(batch, photographs, rng, stage.least_noise)
-        for batch in batches
-    ]
+    if real:
+        batches.append(with_sharp_detail(real_batch(bank, rng, real, stage.side), photographs, rng))
+    return batches
+
+
+def use_bfloat16(model: WienerNet) -> None:
+    """Run the wide layers in bfloat16, which is quicker on a processor that has it."""
+    for layers in (model.pilot.trunk, model.corrector.blocks):
+        layers.register_forward_pre_hook(lambda _, inputs: tree_map_only(Tensor, Tensor.bfloat16, inputs))
+        layers.register_forward_hook(lambda _, inputs, output: output.float())
 
 
 def _last_features(model: WienerNet, batches: list[Batch]) -> tuple[Tensor, ...]:
@@ -59,7 +62,7 @@ def loss_of(model: WienerNet, batches: list[Batch], stage: Stage) -> Tensor:
         torch.stack([(squared_errors(estimate, batch) / batch.typical_error + 1).log() for estimate in estimates])
         for batch, estimates in zip(batches, _estimates(model, batches, stage.is_whole), strict=True)
     ]
-    weights = torch.tensor([stage.pilot_weight, 1.0] if stage.is_whole else [1.0])
+    weights = torch.tensor([_PILOT_WEIGHT, 1.0] if stage.is_whole else [1.0])
     return torch.cat(losses, 1).mean(1) @ weights / weights.sum()
 
 

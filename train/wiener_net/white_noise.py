@@ -61,8 +61,6 @@ def white_batch(
 
 def with_soft_colours(batch: Batch, rng: Generator) -> Batch:
     """JPEG, video and most scans keep colour at about half the resolution, which shrunken photographs do not show."""
-    if batch.clean.shape[1] != 3:
-        return batch
     clean, side = batch.clean.clone(), batch.clean.shape[3]
     for chroma in clean[:, 1:].split(1):
         if rng.random() < _SOFT_SHARE:
