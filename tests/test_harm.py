@@ -155,6 +155,12 @@ class TestPhotonCounts:
         assert rms(result, clean) < rms(noisy, clean) / 3
         assert result.sum() == pytest.approx(noisy.sum(), rel=0.02)
 
+    def test_lone_photons_in_a_dark_field_are_not_kept_as_detail(self, rng):
+        clean = frames.cells(rng, 128)
+        clean = 0.3 * clean / clean.max()
+        noisy = rng.poisson(clean).astype(np.uint16)
+        assert rms(tp.denoise(noisy, dtype="float32"), clean) < rms(noisy, clean) / 4
+
     def test_integers_keep_the_light_and_get_a_warning(self, rng):
         noisy = rng.poisson(cells(128)).astype(np.uint8)
         with pytest.warns(UserWarning, match="--dtype float32"):

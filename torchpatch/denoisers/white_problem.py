@@ -14,7 +14,7 @@ from torchpatch.noise.clipping import unclip
 from torchpatch.noise.colour import ColourSpace
 from torchpatch.noise.last_check import keep_only_noise
 from torchpatch.noise.model import NoiseModel
-from torchpatch.noise.photometry import flux_of_sources, with_light_of
+from torchpatch.noise.photometry import flux_of_sources, stable_level_of, with_light_of
 from torchpatch.noise.whitening import RealNoise, Whitening, turn
 from torchpatch.ops.neighbourhoods import local_maximum, local_mean, local_minimum
 
@@ -69,7 +69,14 @@ class WhiteProblem:
     def sigma_for(self, denoiser: Denoiser) -> Tensor:
         """The level that serves a denoiser best, `(B,)` or a map. It is `sigma` if the noise was white and even."""
         level = denoiser.suitable_sigma(self.deviation, self._peak(self._rise_for(denoiser)))
-        return level if self.unevenness is None else level.view(-1, 1, 1, 1) * self.unevenness
+        if self.unevenness is not None:
+            return level.view(-1, 1, 1, 1) * self.unevenness
+        if denoiser.takes_real_noise and _may_hold(self._is_counted):
+            # Told of far more noise than there is, a network keeps lone photons as detail.
+            black, photon = self._black_and_photon
+            photons = torch.where(self.known & self._is_counted, self.original - black, photon) / photon
+            return level.view(-1, 1, 1, 1) * stable_level_of(photons).amax(1, keepdim=True)
+        return level
 
     def options_for(self, denoiser: Denoiser) -> dict[str, Any]:
         """What a denoiser is told beside sigma."""
@@ -118,6 +125,11 @@ class WhiteProblem:
     def _is_counted(self) -> Tensor:
         return self.model._counted[..., None, None]
 
+    @property
+    def _black_and_photon(self) -> tuple[Tensor, Tensor]:
+        """For counts: the value of no light, and about what one photon adds to it."""
+        return self.model.values[..., :1, None], self.model._curve.sigmas[..., :1, None]
+
     def _peak(self, rise: Tensor) -> Tensor:
         ripple = self.model.spectrum.log().flatten(1).std(1)
         return self.sigma * (1 + _ALLOWANCE * (2 * ripple + rise / 2).clamp_max(1))
@@ -137,7 +149,7 @@ class WhiteProblem:
         if _may_hold(is_measured):
             estimate = estimate + is_measured * flux_of_sources(observed - estimate, self.stable)
         if _may_hold(self._is_counted):
-            black, photon = self.model.values[..., :1, None], self.model._curve.sigmas[..., :1, None]
+            black, photon = self._black_and_photon
             kept = with_light_of((observed - black) / photon, (estimate - black) / photon)
             estimate = torch.where(self._is_counted, black + photon * kept, estimate)
         return estimate

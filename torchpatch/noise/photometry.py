@@ -10,6 +10,7 @@ _APERTURE, _SKY_REACH = 5, 8
 _LEAST_SOURCE = 6  # in sigmas. From twice this height, a source's flux is wholly kept
 _COUNTS_REACH = 7
 _LEAST_LIGHT = 1e-4  # in photons a pixel
+_DENSE_LIGHT, _LEAST_LEVEL = 0.4, 0.5  # in photons a pixel, and as a share. Chosen on simulated specimens
 
 
 def flux_of_sources(residual: Tensor, stable: Tensor) -> Tensor:
@@ -27,3 +28,8 @@ def with_light_of(counts: Tensor, estimate: Tensor) -> Tensor:
     estimate = estimate.clamp_min(_LEAST_LIGHT)
     observed, expected = local_mean(torch.cat([counts, estimate], 1), _COUNTS_REACH).chunk(2, 1)
     return estimate * local_mean(observed / expected, _COUNTS_REACH)
+
+
+def stable_level_of(counts: Tensor) -> Tensor:
+    """The noise of stabilised counts, as a share of its level in good light. No transform evens out the sparsest."""
+    return (local_mean(counts, _COUNTS_REACH) / _DENSE_LIGHT).clamp(_LEAST_LEVEL**2, 1).sqrt()
