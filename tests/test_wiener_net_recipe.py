@@ -25,13 +25,14 @@ def test_draws_on_threads_give_the_gradient_of_one_large_batch():
     assert model.pilot.colour.fine.grad is None
 
 
-def test_each_network_warms_up_when_it_starts_and_ends_near_zero():
+@pytest.mark.parametrize("steps", [range(schedule.SECOND_ROUND), range(schedule.SECOND_ROUND, schedule.LAST_STEP)])
+def test_in_each_round_each_network_warms_up_and_ends_near_zero(steps):
     optimizer, rates = schedule.make_optimizer(tp.WienerNet()), ([], [])
-    for step in range(schedule.LAST_STEP):
+    for step in steps:
         schedule.set_rates(optimizer, step)
         for index in range(1 + schedule.stage_at(step).is_whole):
             rates[index].append(optimizer.param_groups[index]["lr"])
-    assert max(rates[0]) == pytest.approx(schedule.RATE)
+    assert schedule.RATE / 4 < max(rates[0]) <= schedule.RATE
     for own in rates:
         assert min(own) > 0
         assert max(own[0], own[-1]) < max(own) / 30

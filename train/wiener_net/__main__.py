@@ -55,6 +55,9 @@ def train(data: Path, folder: Path, last_step: int, pool: Executor) -> None:
     held_out = Photographs(data, held_out=True), stored_bank(data, folder, pool, held_out=True)
     validation = draw_batches(*held_out, np.random.default_rng(0), _VALIDATION)
     for step in range(first_step, last_step):
+        if step == schedule.SECOND_ROUND:  # from the weights as they are stored, so that it needs nothing else
+            model.half().float()
+            optimizer = schedule.make_optimizer(model)
         stage = schedule.stage_at(step)
         bank = stored_bank(data, folder, pool, held_out=False) if stage.counts[2] else []
         generators = [np.random.default_rng([step, draw]) for draw in range(_THREADS)]

@@ -1,6 +1,7 @@
 """The stages of the training, and the optimiser's rates.
 
-The pilot network learns on white noise, and then on real noise too. The group filter and the corrector join last.
+The pilot network learns on white noise, and then on real noise too. The group filter and the corrector join after that.
+A second round refines the first one's weights on larger crops.
 """
 
 from typing import NamedTuple
@@ -24,9 +25,10 @@ STAGES = (
     Stage(3_000, 64, (4, 3, 0)),
     Stage(9_000, 72, (4, 2, 2)),
     Stage(18_000, 80, (4, 3, 2), is_whole=True, spread=1.1),
+    Stage(24_000, 96, (5, 2, 2), is_whole=True, spread=1.1),
 )
-LAST_STEP = STAGES[-1].stop
-RATE = 3.5e-3
+SECOND_ROUND, LAST_STEP = STAGES[-2].stop, STAGES[-1].stop
+RATE, _SECOND_RATE = 3.5e-3, 1.2e-3
 _DECAY, _WARM_UP = 0.05, 100
 
 
@@ -41,8 +43,12 @@ def make_optimizer(model: WienerNet) -> FactoredSOAP:
 
 
 def set_rates(optimizer: FactoredSOAP, step: int) -> None:
-    """Each network's rate rises briefly when it starts. After the first stage, it falls straight to zero."""
-    first_whole_step = max(stage.stop for stage in STAGES if not stage.is_whole)
-    falling = (LAST_STEP - step) / (LAST_STEP - STAGES[0].stop)
-    for group, start in zip(optimizer.param_groups, (0, first_whole_step), strict=True):
-        group["lr"] = RATE * min(1, (step - start + 1) / _WARM_UP, falling)
+    """In each round, a network's rate rises briefly at its start. After the first stage, it falls straight to zero."""
+    if step < SECOND_ROUND:
+        starts = 0, max(stage.stop for stage in STAGES if not stage.is_whole)
+        peak, falling = RATE, (SECOND_ROUND - step) / (SECOND_ROUND - STAGES[0].stop)
+    else:
+        starts = SECOND_ROUND, SECOND_ROUND
+        peak, falling = _SECOND_RATE, (LAST_STEP - step) / (LAST_STEP - SECOND_ROUND)
+    for group, start in zip(optimizer.param_groups, starts, strict=True):
+        group["lr"] = peak * min(1, (step - start + 1) / _WARM_UP, falling)
