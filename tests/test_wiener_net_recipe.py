@@ -1,12 +1,14 @@
 """The recipe that trains the default denoiser."""
 
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 
 import numpy as np
 import pytest
 import torch
 
 import torchpatch as tp
+from torchpatch.noise.whitening import RealNoise
 from train.wiener_net import schedule
 from train.wiener_net.steps import loss_of, set_gradients, use_bfloat16
 from train.wiener_net.symmetry import QuarterTurns
@@ -25,10 +27,10 @@ def test_draws_on_threads_give_the_gradient_of_one_large_batch():
     assert model.pilot.colour.fine.grad is None
 
 
-@pytest.mark.parametrize("steps", [range(schedule.SECOND_ROUND), range(schedule.SECOND_ROUND, schedule.LAST_STEP)])
+@pytest.mark.parametrize("steps", list(pairwise([0, *schedule.ROUNDS, schedule.LAST_STEP])))
 def test_in_each_round_each_network_warms_up_and_ends_near_zero(steps):
     optimizer, rates = schedule.make_optimizer(tp.WienerNet()), ([], [])
-    for step in steps:
+    for step in range(*steps):
         schedule.set_rates(optimizer, step)
         for index in range(1 + schedule.stage_at(step).is_whole):
             rates[index].append(optimizer.param_groups[index]["lr"])
@@ -36,6 +38,22 @@ def test_in_each_round_each_network_warms_up_and_ends_near_zero(steps):
     for own in rates:
         assert min(own) > 0
         assert max(own[0], own[-1]) < max(own) / 30
+
+
+def test_a_stage_without_white_noise_trains_only_what_a_cameras_noise_reaches():
+    model, noisy = tp.WienerNet(), torch.rand(1, 3, 32, 32)
+    camera = RealNoise(torch.rand(1, 3, 17, 17), torch.ones(1, 1, 1, 1))
+    cases = [(noisy, None), (noisy[:, :1], None), (noisy, camera.map(torch.zeros_like)), (noisy, camera)]
+    before = [model(image, 0.2, real_noise=noise) for image, noise in cases]
+    schedule.choose_weights(model, schedule.Stage(1, 32, (0, 0, 1)))
+    for weight in model.parameters():
+        weight.detach().add_(0.01 * weight.requires_grad)
+    changes = [
+        (model(image, 0.2, real_noise=noise) - old).abs().max()
+        for (image, noise), old in zip(cases, before, strict=True)
+    ]
+    assert max(changes[:3]) < 1e-5
+    assert changes[3] > 1e-3
 
 
 def _both_networks(model, noisy):

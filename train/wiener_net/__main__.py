@@ -42,7 +42,6 @@ def stored_bank(data: Path, folder: Path, pool: Executor, *, held_out: bool) -> 
 def train(data: Path, folder: Path, last_step: int, pool: Executor) -> None:
     torch.manual_seed(0)
     model, first_step, start = WienerNet(pretrained=False), 0, time.monotonic()
-    model.raw_share.requires_grad_(False)  # the corrector can do all that a change of it would
     optimizer, symmetry = schedule.make_optimizer(model), QuarterTurns(model)
     if torch.cpu._is_avx512_bf16_supported():
         use_bfloat16(model)
@@ -55,10 +54,11 @@ def train(data: Path, folder: Path, last_step: int, pool: Executor) -> None:
     held_out = Photographs(data, held_out=True), stored_bank(data, folder, pool, held_out=True)
     validation = draw_batches(*held_out, np.random.default_rng(0), _VALIDATION)
     for step in range(first_step, last_step):
-        if step == schedule.SECOND_ROUND:  # from the weights as they are stored, so that it needs nothing else
+        if step in schedule.ROUNDS:
             model.half().float()
             optimizer = schedule.make_optimizer(model)
         stage = schedule.stage_at(step)
+        schedule.choose_weights(model, stage)
         bank = stored_bank(data, folder, pool, held_out=False) if stage.counts[2] else []
         generators = [np.random.default_rng([step, draw]) for draw in range(_THREADS)]
         draws = pool.map(functools.partial(draw_batches, photographs, bank, stage=stage), generators)

@@ -23,7 +23,7 @@ Picture = dict[str, Tensor]
 
 _SIDE, _SHOTS = 208, 5  # each shot in turn is the input, and the mean of the others is its target
 _SHARES = {"camera": 0.5, "phone": 0.1, "recorded phone": 0.24, "gaussian": 0.135, "perfect": 0.025}
-_SHARP_SHARE, _LEAST_NOISE = 0.45, 0.75
+_SHARP_SHARE = 0.45
 _TYPICAL_ERROR = 0.12  # as a share of the noise's variance
 
 
@@ -91,7 +91,7 @@ def real_batch(bank: list[Picture], rng: Generator, count: int, side: int) -> Ba
     return Batch(noisy, clean, torch.full((count,), _TYPICAL_ERROR), RealNoise(log_gain, rise), level)
 
 
-def with_sharp_detail(batch: Batch, photographs: Photographs, rng: Generator) -> Batch:
+def with_sharp_detail(batch: Batch, photographs: Photographs, rng: Generator, least_noise: float) -> Batch:
     """A simulated camera's scenes are soft. From them alone, a network learns to take all fine texture for noise.
 
     The noise estimate also counts some fine texture as noise, so these crops may get less noise than is described.
@@ -102,7 +102,7 @@ def with_sharp_detail(batch: Batch, photographs: Photographs, rng: Generator) ->
     scales = [255 / sensors.log_uniform(rng, 2, 12) * (rng.random() < _SHARP_SHARE) for _ in crops]
     detail = to_tensor([(crop - sensors.blur(crop, 4)) * scale for crop, scale in zip(crops, scales, strict=True)])
     detail = apply_gain(ColourSpace.of(detail, torch.ones(count, 1, 1, 1)).encode(detail), batch.real_noise.log_gain)
-    shares = torch.tensor([rng.uniform(_LEAST_NOISE, 1) if scale else 1.0 for scale in scales]).view(-1, 1, 1, 1)
+    shares = torch.tensor([rng.uniform(least_noise, 1) if scale else 1.0 for scale in scales]).view(-1, 1, 1, 1)
     return batch._replace(noisy=batch.clean.lerp(batch.noisy, shares) + detail, clean=batch.clean + detail)
 
 

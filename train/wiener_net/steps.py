@@ -21,12 +21,14 @@ _PILOT_WEIGHT = 0.3  # what the pilot's loss counts for, beside the final estima
 
 def draw_batches(photographs: Photographs, bank: list[Picture], rng: Generator, stage: Stage) -> list[Batch]:
     grey, colour, real = stage.counts
-    batches = [
-        white_batch(photographs, rng, grey, stage.side, stage.spread, colour=False),
-        with_soft_colours(white_batch(photographs, rng, colour, stage.side, stage.spread, colour=True), rng),
-    ]
+    batches = []
+    if grey:
+        batches.append(white_batch(photographs, rng, grey, stage.side, stage.spread, colour=False))
+    if colour:
+        batch = white_batch(photographs, rng, colour, stage.side, stage.spread, colour=True)
+        batches.append(with_soft_colours(batch, rng))
     if real:
-        batches.append(with_sharp_detail(real_batch(bank, rng, real, stage.side), photographs, rng))
+        batches.append(with_sharp_detail(real_batch(bank, rng, real, stage.side), photographs, rng, stage.least_noise))
     return batches
 
 
