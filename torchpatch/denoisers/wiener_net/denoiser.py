@@ -51,7 +51,7 @@ class WienerNet(Denoiser):
     takes_volumes = True
     takes_real_noise = True
     _takes_tones = True
-    reach = 40  # in theory the network sees further, but what comes from there is far below the noise
+    reach = 48  # in theory the network sees further, but what comes from there is far below the noise
     _whitening_reach = 0  # the tail of the whitening filter is as faint by then
     _tile_scale = 4 / 3  # it needs little memory, and its margin is wide
     period = math.lcm(PERIOD, GREY.stride, COLOUR.stride, CAMERA.stride)
