@@ -5,6 +5,7 @@ from importlib import resources
 import numpy as np
 import pytest
 import torch
+from skimage import data
 from torch.testing import assert_close
 
 import torchpatch as tp
@@ -22,9 +23,9 @@ def model():
 
 
 def through_a_phone(seed):
-    """One shot, and the mean of many."""
+    """One shot of a photograph, and the mean of many."""
     rng = np.random.default_rng(seed)
-    shoot = sensors.phone(scene(128, 128, 3)[0].movedim(0, 2).clamp(0, 1).numpy(), rng)
+    shoot = sensors.phone(data.astronaut()[64:192, 160:288].astype(np.float32) / 255, rng)
     shots = torch.from_numpy(np.stack([shoot(rng) for _ in range(33)])).movedim(3, 1).float()
     return shots[:1].contiguous(), shots[1:].mean(0, keepdim=True)
 
