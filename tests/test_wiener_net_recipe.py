@@ -27,7 +27,7 @@ def test_draws_on_threads_give_the_gradient_of_one_large_batch():
     assert model.pilot.colour.fine.grad is None
 
 
-@pytest.mark.parametrize("steps", list(pairwise([0, *schedule.ROUNDS, schedule.LAST_STEP])))
+@pytest.mark.parametrize("steps", list(pairwise([0, *schedule.ROUND_STARTS, schedule.LAST_STEP])))
 def test_in_each_round_each_network_warms_up_and_ends_near_zero(steps):
     optimizer, rates = schedule.make_optimizer(tp.WienerNet()), ([], [])
     for step in range(*steps):
@@ -35,6 +35,7 @@ def test_in_each_round_each_network_warms_up_and_ends_near_zero(steps):
         for index in range(1 + schedule.stage_at(step).is_whole):
             rates[index].append(optimizer.param_groups[index]["lr"])
     assert schedule.RATE / 4 < max(rates[0]) <= schedule.RATE
+    assert (max(rates[0]) == pytest.approx(schedule.RATE)) == (steps[0] == 0)
     for own in rates:
         assert min(own) > 0
         assert max(own[0], own[-1]) < max(own) / 30

@@ -54,7 +54,7 @@ def train(data: Path, folder: Path, last_step: int, pool: Executor) -> None:
     held_out = Photographs(data, held_out=True), stored_bank(data, folder, pool, held_out=True)
     validation = draw_batches(*held_out, np.random.default_rng(0), _VALIDATION)
     for step in range(first_step, last_step):
-        if step in schedule.ROUNDS:
+        if step in schedule.ROUND_STARTS:
             model.half().float()
             optimizer = schedule.make_optimizer(model)
         stage = schedule.stage_at(step)

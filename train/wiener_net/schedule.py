@@ -34,8 +34,8 @@ STAGES = (
     Stage(24_500, 80, (0, 0, 5), is_whole=True, least_noise=0.4, own_rate=1.2e-3),
 )
 LAST_STEP = STAGES[-1].stop
-ROUNDS = {before.stop: stage for before, stage in pairwise(STAGES) if stage.own_rate}
-"""The rounds after the first, by the step at which they start."""
+ROUND_STARTS = tuple(before.stop for before, stage in pairwise(STAGES) if stage.own_rate)
+"""The first step of each round after the first."""
 RATE = 3.5e-3
 _DECAY, _WARM_UP = 0.05, 100
 _CAMERA_LAYERS = ("pilot.colour.whitened", "pilot.colour.spectrum", "pilot.colour.gains")
@@ -63,10 +63,10 @@ def set_rates(optimizer: FactoredSOAP, step: int) -> None:
     """In each round, a network's rate rises briefly at its start. After the first stage, it falls straight to zero."""
     stage = stage_at(step)
     if stage.own_rate is None:
-        starts, stop = (0, max(each.stop for each in STAGES if not each.is_whole)), min(ROUNDS)
+        starts, stop = (0, max(each.stop for each in STAGES if not each.is_whole)), min(ROUND_STARTS)
         peak, falling = RATE, (stop - step) / (stop - STAGES[0].stop)
     else:
-        first = max(start for start in ROUNDS if start <= step)
+        first = max(start for start in ROUND_STARTS if start <= step)
         starts, peak, falling = (first, first), stage.own_rate, (stage.stop - step) / (stage.stop - first)
     for group, start in zip(optimizer.param_groups, starts, strict=True):
         group["lr"] = peak * min(1, (step - start + 1) / _WARM_UP, falling)
