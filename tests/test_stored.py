@@ -1,4 +1,4 @@
-"""What users stored or wrote with version 0.1.0 keeps working. tests/release holds what that version produced."""
+"""What users stored or wrote with a release keeps working. tests/release holds what each release produced."""
 
 import io
 import json
@@ -14,13 +14,14 @@ import pytest
 import torch
 
 import torchpatch as tp
-from tests.release import record
+from tests.release import record, record_c9ddcb3
 from torchpatch.denoisers import white_problem
 from torchpatch.lightning import BandwidthCNN, DenoisingModule, ResidualCNN
 from torchpatch.old_paths import MOVED
 
 RELEASE = zipfile.Path(Path(record.__file__).with_name("0.1.0.zip"))
-INTERFACE = json.loads((RELEASE / "interface.json").read_text())
+SECOND_RELEASE = zipfile.Path(Path(record.__file__).with_name("c9ddcb3.zip"))
+INTERFACES = [json.loads((release / "interface.json").read_text()) for release in (RELEASE, SECOND_RELEASE)]
 CORRECTED_DEFAULTS = {("torchpatch.tune", "loss"): "None"}  # the denoiser chooses, since "whiteness" harms some
 
 WIENER = {"rho": ((), 0.7311), "alpha": ((), 2.7183), "distance_offset": ((), 1.0)}
@@ -71,13 +72,13 @@ def test_a_checkpoint_of_format_1(tmp_path):
     assert module.losses == {"sure": 2.0}
 
 
-def released(name):
-    content = (RELEASE / name).read_bytes()
+def released(name, release=RELEASE):
+    content = (release / name).read_bytes()
     return pickle.loads(content) if name.endswith(".pickle") else torch.load(io.BytesIO(content), weights_only=True)
 
 
-def assert_as_released(result, name):
-    torch.testing.assert_close(result, released("results.pt")[name], rtol=1e-4, atol=1e-4)
+def assert_as_released(result, name, release=RELEASE):
+    torch.testing.assert_close(result, released("results.pt", release)[name], rtol=1e-4, atol=1e-4)
 
 
 @pytest.fixture
@@ -105,19 +106,49 @@ def test_giving_back_flux_keeps_a_pickle_near_its_released_result(name, data):
     torch.testing.assert_close(result, released("results.pt")[name], rtol=0, atol=0.02)
 
 
-def test_a_pickled_noise_model(data):
-    assert_as_released(data["noise"].sigma_map(data["clean"]), "NoiseModel")
-    assert str(data["noise"])
+SECOND_CASES = record_c9ddcb3.CASES | {name: (build, record.denoise) for name, build in record_c9ddcb3.ADAPTED.items()}
+
+
+@pytest.mark.parametrize("name", SECOND_CASES)
+def test_every_stored_form_of_the_second_release_gives_its_result(name, tmp_path):
+    build, use = SECOND_CASES[name]
+    data = released("inputs.pt", SECOND_RELEASE) | {"noise": released("NoiseModel.pickle", SECOND_RELEASE)}
+    rebuilt = build()
+    rebuilt.load_state_dict(released(f"{name}.state.pt", SECOND_RELEASE))
+    (tmp_path / "model.pt").write_bytes((SECOND_RELEASE / f"{name}.saved.pt").read_bytes())
+    for module in (released(f"{name}.pickle", SECOND_RELEASE), rebuilt, tp.load(tmp_path / "model.pt")):
+        assert repr(module)
+        with torch.no_grad():
+            assert_as_released(use(module, data), name, SECOND_RELEASE)
+
+
+@pytest.mark.parametrize("release", [RELEASE, SECOND_RELEASE])
+def test_a_pickled_noise_model(release):
+    model = released("NoiseModel.pickle", release)
+    assert_as_released(model.sigma_map(released("inputs.pt", release)["clean"]), "NoiseModel", release)
+    assert str(model)
 
 
 def test_pickled_functions():
     assert released("functions.pickle") == record.FUNCTIONS
+    assert released("functions.pickle", SECOND_RELEASE) == record_c9ddcb3.FUNCTIONS
 
 
-@pytest.mark.parametrize("method", record.METHODS)
-def test_a_named_method_keeps_its_result(method, data):
+# At their default sizes these two meet ties, between mirrored patches or between atoms, which the last bit decides. So
+# on another processor even 0.1.0 differs from its record. These bound the root mean square of that difference.
+ROUNDING_SCATTER = {"cawf": 4e-4, "rcr": 4e-3}
+
+
+@pytest.mark.parametrize("method", [*record.METHODS, "wiener-net"])
+def test_a_named_method_keeps_its_result(method):
+    release = RELEASE if method in record.METHODS else SECOND_RELEASE
+    data = released("inputs.pt", release)
     results = [tp.denoise(data[key], record.SIGMA, method=method) for key in ("noisy", "colour")]
-    assert_as_released(results, f"method {method}")
+    if method in ROUNDING_SCATTER:
+        for result, expected in zip(results, released("results.pt")[f"method {method}"], strict=True):
+            assert (result - expected).square().mean().sqrt() < ROUNDING_SCATTER[method]
+    else:
+        assert_as_released(results, f"method {method}", release)
 
 
 def test_a_released_checkpoint(data, tmp_path):
@@ -153,10 +184,10 @@ def test_a_path_that_never_existed_is_still_an_error():
     assert not hasattr(import_module("torchpatch.denoisers.cascade_net"), "Other")
 
 
-@pytest.mark.parametrize("name", INTERFACE["signatures"])
-def test_every_released_call_still_fits(name):
+@pytest.mark.parametrize(("name", "old"), [call for each in INTERFACES for call in each["signatures"].items()])
+def test_every_released_call_still_fits(name, old):
     """Old parameters keep their places, kinds and defaults, and new ones are optional."""
-    old, new = INTERFACE["signatures"][name], record.parameters(resolve_name(name))
+    new = record.parameters(resolve_name(name))
     positional = [one for one in old if one[1].startswith("POSITIONAL")]
     assert [one[:2] for one in new[: len(positional)]] == [one[:2] for one in positional]
     defaults = {parameter: default for parameter, _, default in new}
@@ -167,7 +198,8 @@ def test_every_released_call_still_fits(name):
     assert required[1] <= required[0]
 
 
-def test_every_released_flag_is_still_there():
+@pytest.mark.parametrize("interface", INTERFACES)
+def test_every_released_flag_is_still_there(interface):
     today = record.flags()
-    for command, flags in INTERFACE["flags"].items():
+    for command, flags in interface["flags"].items():
         assert set(flags) <= set(today[command])
