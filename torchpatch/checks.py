@@ -43,6 +43,11 @@ def full_precision(tensor: Tensor) -> AbstractContextManager[object]:
     return nullcontext() if device == "meta" else torch.autocast(device, enabled=False)
 
 
+def to_device(tensor: Tensor, device: torch.device) -> Tensor:
+    """Move a tensor, without waiting where that is safe. MPS may read a temporary after it has been freed."""
+    return tensor.to(device, non_blocking=tensor.device.type == "cpu" and device.type != "mps")
+
+
 def as_batch(image: Tensor, name: str = "noisy") -> Tensor:
     """Check an image tensor and return it as `(B, C, H, W)`, in float32 or float64."""
     if not isinstance(image, Tensor):
@@ -105,4 +110,5 @@ def as_map(value: float | Sequence[float] | Tensor, batch: Tensor, name: str, *,
             f"got shape {tuple(values.shape)}"
         )
     # A list became a tensor of our own, so the copy to a GPU need not wait.
-    return values.to(batch, non_blocking=values is not value).reshape(shape).expand(batch.shape[0], *shape[1:])
+    moved = values.to(batch) if values is value else to_device(values, batch.device)
+    return moved.reshape(shape).expand(batch.shape[0], *shape[1:])

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d
 
 from torchpatch.backends.operators import custom_op
-from torchpatch.checks import is_inspectable
+from torchpatch.checks import is_inspectable, to_device
 from torchpatch.denoisers.psf import moved_like
 from torchpatch.noise.white import estimate_sigma
 from torchpatch.ops.grid import binomial_blur
@@ -26,7 +26,7 @@ def as_mask(mask: Tensor, batch: Tensor) -> Tensor:
         raise ValueError(
             "mask has no valid pixel in at least one image or channel: it must be true where pixels are valid"
         )
-    return valid.to(batch.device, non_blocking=valid.device.type == "cpu")
+    return to_device(valid, batch.device)
 
 
 def interpolate_missing(image: Tensor, valid: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from torchpatch.checks import is_inspectable
+from torchpatch.checks import is_inspectable, to_device
 
 Pixels: TypeAlias = Tensor | Sequence[Sequence[int]]
 
@@ -32,4 +32,4 @@ def as_pixels(pixels: Pixels, batch: Tensor) -> Tensor:
                 f"pixels must lie in rows 0 to {height - 1} and columns 0 to {width - 1}, "
                 f"got {tuple(pairs[outside][0].tolist())}"
             )
-    return pairs.to(batch.device, non_blocking=pairs.device.type == "cpu")
+    return to_device(pairs, batch.device)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.precision import matmul
-from torchpatch.checks import check_size, is_inspectable
+from torchpatch.checks import check_size, is_inspectable, to_device
 from torchpatch.denoisers.tunable import POSITIVE
 from torchpatch.ops.chunks import chunks
 from torchpatch.ops.grid import mirror_pad
@@ -49,7 +49,7 @@ def as_psf(psf: object) -> Tensor:
 
 def moved_like(values: Tensor, like: Tensor) -> Tensor:
     """`values.to(like)`, which neither waits for a GPU nor hands it another dtype."""
-    return values.to(like.dtype).to(like.device, non_blocking=values.device.type == "cpu")
+    return to_device(values.to(like.dtype), like.device)
 
 
 def normalised(psf: Tensor, like: Tensor) -> Tensor:

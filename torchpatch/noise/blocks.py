@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchpatch.checks import to_device
 from torchpatch.noise.white import dct_matrix, holds_noise
 from torchpatch.ops.neighbourhoods import opened
 
@@ -114,9 +115,7 @@ def to_unit_range(pixels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def opponent_basis(like: Tensor) -> Tensor:
     """Orthonormal rows for brightness, red - blue and green - magenta."""
-    rows = torch.tensor([[1, 1, 1], [1, 0, -1], [1, -2, 1]], dtype=like.dtype, device="cpu").to(
-        like.device, non_blocking=True
-    )
+    rows = to_device(torch.tensor([[1, 1, 1], [1, 0, -1], [1, -2, 1]], dtype=like.dtype, device="cpu"), like.device)
     return torch.nn.functional.normalize(rows)
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.precision import matmul
-from torchpatch.checks import as_batch, full_precision
+from torchpatch.checks import as_batch, full_precision, to_device
 from torchpatch.ops.chunks import chunks
 from torchpatch.ops.complex_parts import to_parts
 from torchpatch.ops.eigenvalues import eigenvalues
@@ -106,7 +106,7 @@ def _transforms(shapes: list[tuple[int, int]], like: Tensor) -> Tensor:
         rising, half = torch.stack([basis[index] for _, index in sorted(radii)]), len(radii) // 2
         transform[0, transform.shape[1] - half :, :rows, :columns] = rising[:half] / math.sqrt(max(half, 1))
         transform[1, half - len(radii) :, :rows, :columns] = rising[half:]
-    return transforms.flatten(3).to(like.device, non_blocking=True)
+    return to_device(transforms.flatten(3), like.device)
 
 
 def _sample_patches(planes: Tensor, shapes: list[tuple[int, int]]) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchpatch.backends.numba.custom_ops import group_wiener as kernels
 from torchpatch.backends.precision import matmul
 from torchpatch.backends.selection import primitive
+from torchpatch.checks import to_device
 from torchpatch.ops.adjoints import with_adjoint
 from torchpatch.ops.groups import PatchIndex, spread_over_patches, sum_over_groups
 from torchpatch.ops.solves import invert
@@ -30,7 +31,7 @@ def group_wiener(image: Tensor, pilot: Tensor, corners: Tensor, side: int, ridge
         ridges, gains: One value a group, `(B, N, C)`.
     """
     profile = [math.cos(math.pi / 2 * (step - (side - 1) / 2) / side) for step in range(side)]
-    line = torch.tensor(profile, dtype=image.dtype, device="cpu").to(image.device, non_blocking=True)
+    line = to_device(torch.tensor(profile, dtype=image.dtype, device="cpu"), image.device)
     total, weights = _sums(image, pilot, ridges, gains, corners, torch.outer(line, line).flatten(), side, _JITTER)
     return total / spread_over_patches(weights, profile=profile)
 
