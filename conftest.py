@@ -3,6 +3,8 @@
 import pytest
 import torch
 
+collect_ignore = ["torchpatch/backends/triton"]  # it has no examples, and Triton exists only for Linux
+
 
 @pytest.fixture(autouse=True)
 def _seeded() -> None:

@@ -82,6 +82,8 @@ class DeviceAudit(Audit):
             yield "is not deterministic on CUDA"
         if SOLVERS.match(name) and math.prod(inputs[0].shape[:-2]) > MOST_MATRICES:
             yield "solves too many matrices at once"
+        if name == "topk" and inputs[0].dtype == torch.int64:
+            yield "is cut to 32 bits on MPS"
         if _waits(op, arguments, options or {}, inputs, outputs):
             yield "waits for the device"
 

@@ -32,3 +32,10 @@ def device(request):
 def backend(request):
     with tp.use_backend(request.param):
         yield request.param
+
+
+@pytest.fixture
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)

@@ -1,5 +1,7 @@
 """No denoiser or loss asks a GPU for what it lacks, makes it wait, or lets it round a product that matters."""
 
+from unittest.mock import Mock
+
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -8,6 +10,7 @@ from torch.nn import functional
 import torchpatch as tp
 from tests.audit import MOST_MATRICES, DeviceAudit, PrecisionAudit
 from tests.test_contract import DENOISERS
+from torchpatch.checks import to_device
 from torchpatch.ops.solves import eigh
 
 SMALL = {"patch_size": 3, "search_size": 5, "num_patches": 4}
@@ -83,12 +86,14 @@ def test_every_denoiser_and_loss_is_audited():
     assert public - {type(build()).__name__ for build, _ in CASES.values()} == {"Denoiser", "Blind"}
 
 
+@pytest.mark.usefixtures("deterministic")
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize(("channels", "sigma"), [(3, None), (1, "map")])
 def test_every_op_suits_every_gpu(name, channels, sigma):
     assert not findings(DeviceAudit(), name, (2, channels, 21, 23), "meta", sigma)
 
 
+@pytest.mark.usefixtures("deterministic")
 @pytest.mark.parametrize("name", ["cawf", "cawf-error", "cascade"])
 def test_solvers_get_large_images_in_batches(name):
     assert not findings(DeviceAudit(), name, (1, 3, 200, 200), "meta", 0.1)
@@ -141,3 +146,10 @@ def test_the_audit_sees_an_unguarded_product(lowered_precision):
     with PrecisionAudit() as audit:
         torch.eye(3) @ torch.eye(3)
     assert len(audit.findings) == 1
+
+
+@pytest.mark.parametrize(("device", "may_return_early"), [("mps", False), ("cuda", True)])
+def test_a_copy_to_mps_waits(device, may_return_early):
+    tensor = Mock(device=torch.device("cpu"))
+    to_device(tensor, torch.device(device))
+    tensor.to.assert_called_once_with(torch.device(device), non_blocking=may_return_early)

@@ -6,11 +6,11 @@ from torch.nn.functional import interpolate
 from torch.testing import assert_close
 
 import torchpatch as tp
+from tests.budget import set_budget
 from tests.cawf_reference import dense_cawf
 from tests.images import add_noise, psnr, scene
 from torchpatch.denoisers import missing
 from torchpatch.functional import cawf
-from torchpatch.ops import chunks
 
 SMALL = {"patch_size": 3, "search_size": 5, "num_patches": 6}
 LOPSIDED_PSF = torch.tensor([[0.1, 0.5, 0.2, 0.0], [0.3, 0.9, 1.4, 0.2]], dtype=torch.float64)
@@ -136,7 +136,7 @@ def test_blur_is_a_convolution_and_deblurring_undoes_it():
 def test_blur_in_strips_is_the_same(monkeypatch):
     layer, image = tp.CAWF(psf=LOPSIDED_PSF), noisy_scene(channels=2)
     expected = layer.blur(image)
-    monkeypatch.setattr(chunks, "_CPU_VALUES", 300)
+    set_budget(monkeypatch, 300)
     assert_close(layer.blur(image), expected)
 
 

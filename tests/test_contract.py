@@ -232,13 +232,15 @@ class TestGradients:
         with tp.use_backend("torch"):
             assert torch.autograd.gradgradcheck(lambda y: denoiser(y, 0.1, **options), noisy, eps=1e-7, fast_mode=True)
 
-    def test_kernels_explain_that_they_have_no_second_derivatives(self, denoiser, noisy_scene, device):
-        if device.type != "cpu" or type(denoiser).__name__ == "RCR":
-            pytest.skip("runs in torch")
-        noisy = noisy_scene().requires_grad_()
-        (gradient,) = torch.autograd.grad(denoiser(noisy, 0.1).square().sum(), noisy, create_graph=True)
-        with pytest.raises(RuntimeError, match="use_backend"):
-            gradient.square().sum().backward()
+    def test_a_second_derivative_of_the_kernels_is_that_of_torch(self, denoiser, noisy_scene):
+        noisy = noisy_scene(13, 14).requires_grad_()
+        options, found = with_learned_constants(denoiser, noisy), []
+        for backend in ("auto", "torch"):
+            with tp.use_backend(backend):
+                loss = denoiser(noisy, 0.1, **options).square().sum()
+            (gradient,) = torch.autograd.grad(loss, noisy, create_graph=True)
+            found.append(torch.autograd.grad(gradient.square().sum(), noisy))
+        assert_close(*found)
 
     @pytest.mark.parametrize("raw", [-1e4, 1e4])
     def test_no_step_leaves_the_legal_range(self, denoiser, noisy_scene, raw):

@@ -1,12 +1,12 @@
 """The Winograd kernel against torch's own convolution."""
 
-import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.nn.functional import conv2d, silu
 from torch.testing import assert_close
 
+from torchpatch import use_backend
 from torchpatch.ops.convolution import convolve, convolve_and_activate, product
 
 
@@ -57,12 +57,15 @@ def test_it_compiles_with_its_backward_pass():
     assert_close(*(with_gradients(run(features, weight), (features, weight)) for run in (compiled, block)))
 
 
-def test_a_second_derivative_is_refused_and_never_wrong():
-    features = torch.randn(1, 4, 4, 16, requires_grad=True)
-    result = convolve_and_activate(features, torch.randn(16, 16, 3, 3))
-    (gradient,) = torch.autograd.grad(result.sum(), features, create_graph=True)
-    with pytest.raises(RuntimeError, match="use_backend"):
-        gradient.square().sum().backward()
+def test_a_second_derivative_is_that_of_torch():
+    features, weight = torch.randn(1, 4, 4, 16, requires_grad=True), torch.randn(16, 16, 3, 3, requires_grad=True) / 12
+    found = []
+    for backend in ("numba", "torch"):
+        with use_backend(backend):
+            result = convolve(convolve_and_activate(features, weight), weight, skip=features)
+        (gradient,) = torch.autograd.grad(result.square().sum(), features, create_graph=True)
+        found.append(torch.autograd.grad(gradient.square().sum(), (features, weight)))
+    assert_close(*found, rtol=1e-3, atol=1e-2)
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)

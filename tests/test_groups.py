@@ -14,10 +14,11 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torchpatch as tp
+from tests.budget import set_budget
 from tests.cascade_reference import literal_group_wiener, literal_match
 from tests.images import add_noise, scene
 from torchpatch.denoisers.cawf.model import NOISE_RATIOS, Spatial
-from torchpatch.ops import chunks, solves
+from torchpatch.ops import solves
 from torchpatch.ops.grid import PatchGrid
 from torchpatch.ops.group_wiener import group_wiener
 from torchpatch.ops.groups import aggregate, gather
@@ -48,7 +49,7 @@ def test_matching_in_tiles_equals_the_kernel(monkeypatch, budget, margin):
     guide, grid = noisy_scene(19, 21, channels=2, batch=2), PatchGrid((19, 21), 4, 3, margin)
     guide[0, 1, 5, 6], guide[1, 0, 9, 9] = torch.nan, torch.inf
     expected = match(guide, grid, 7, 9)
-    monkeypatch.setattr(chunks, "_CPU_VALUES", budget)
+    set_budget(monkeypatch, budget)
     with tp.use_backend("torch"):
         assert torch.equal(match(guide, grid, 7, 9), expected)
 
@@ -125,7 +126,7 @@ def test_chunks_and_solver_batches_change_nothing(monkeypatch, build):
 
     with tp.use_backend("torch"):
         expected = run()
-        monkeypatch.setattr(chunks, "_CPU_VALUES", 30_000)
+        set_budget(monkeypatch, 30_000)
         monkeypatch.setattr(solves, "_MOST_MATRICES", 7)
         assert_close(run(), expected)
 
@@ -209,3 +210,12 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     result = subprocess.run([sys.executable, tmp_path / "main.py"], env=environment, capture_output=True, check=True)
     assert result.stdout.split() == [b"3"]
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_matches_survive_a_topk_that_has_only_32_bits(monkeypatch):
+    """As on MPS."""
+    guide, grid = torch.randint(3, (1, 1, 14, 15)) + 0.01 * torch.randint(2, (1, 1, 14, 15)), PatchGrid((14, 15), 2)
+    expected, topk = match(guide.double(), grid, 7, 9), torch.Tensor.topk
+    monkeypatch.setattr(torch.Tensor, "topk", lambda keys, *rest, **options: topk(keys.int(), *rest, **options))
+    with tp.use_backend("torch"):
+        assert torch.equal(match(guide.double(), grid, 7, 9), expected)

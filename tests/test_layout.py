@@ -23,6 +23,7 @@ LAYERS = [
     {"ops"},
     {"backends"},
     {"weights", "checks", "extras", "progress", "old_paths"},
+    {"torch_internals"},
 ]
 DEPTHS = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 

@@ -12,16 +12,23 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpatch as tp
 from torchpatch.backends import precision
-from torchpatch.backends.selection import primitive, recomputed
+from torchpatch.backends.registry import Kernel
+from torchpatch.backends.selection import BACKENDS, primitive, recomputed
 from torchpatch.ops.chunks import chunks
 from torchpatch.ops.grid import PatchGrid
 
 
-@primitive(lambda x: 2 * x)
+@primitive("doubled")
 def doubled_by_the_kernel(x):
     return 3 * x
 
 
+@pytest.fixture
+def doubling_kernel(monkeypatch):
+    monkeypatch.setitem(BACKENDS["numba"].kernels, "doubled", Kernel(lambda x: 2 * x, can_run=lambda x: x.ndim < 2))
+
+
+@pytest.mark.usefixtures("doubling_kernel")
 class TestSelection:
     def test_only_plain_cpu_calls_take_the_kernel(self):
         one = torch.ones(())
@@ -32,6 +39,37 @@ class TestSelection:
             assert doubled_by_the_kernel(one) == 3
         assert torch.func.grad(lambda x: recomputed(doubled_by_the_kernel, x))(one) == 3
         assert torch.func.vmap(doubled_by_the_kernel)(one[None]) == 3
+
+    def test_a_block_says_what_ran_and_hides_no_fall_back(self):
+        with tp.use_backend("auto") as outer:
+            with tp.use_backend("numba") as suited:
+                doubled_by_the_kernel(torch.ones(()))
+            with tp.use_backend("numba") as mixed:
+                assert [doubled_by_the_kernel(torch.ones(shape)).max() for shape in [(1, 1), (1,)]] == [3, 2]
+        assert (suited, mixed, outer) == ({"doubled": "numba"}, {"doubled": "torch"}, {"doubled": "torch"})
+
+    def test_another_device_runs_in_torch(self):
+        with tp.use_backend("numba") as used:
+            doubled_by_the_kernel(torch.ones((), device="meta"))
+        assert used == {"doubled": "torch"}
+
+    def test_a_compiled_layer_reports_its_kernels(self):
+        layer = torch.compile(tp.NLM(search_size=3), fullgraph=True, backend="aot_eager")
+        for _ in range(2):
+            with tp.use_backend("numba") as used:
+                layer(torch.rand(1, 1, 8, 8), 0.1)
+            assert used == {"nonlocal_average": "numba"}
+
+    def test_a_back_end_that_cannot_run_says_why(self, monkeypatch):
+        monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+        monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+        with (
+            pytest.raises(RuntimeError, match=r"triton back end cannot run: .*(CUDA|installed)"),
+            tp.use_backend("triton"),
+        ):
+            pass
+        with pytest.raises(ValueError, match="'auto', 'numba', 'triton', 'torch', got 'cuda'"), tp.use_backend("cuda"):
+            pass
 
     def test_a_compiled_function_follows_the_choice(self):
         compiled = torch.compile(lambda x: recomputed(doubled_by_the_kernel, x), fullgraph=True, backend="aot_eager")
@@ -104,3 +142,18 @@ class TestExactProducts:
         monkeypatch.setattr(torch.Tensor, "__matmul__", spy)
         precision.matmul(torch.eye(2), torch.eye(2))
         assert (seen, torch.get_float32_matmul_precision()) == (["highest"], "medium")
+
+
+@pytest.mark.parametrize("explicit", [False, True])
+@pytest.mark.parametrize("parent", [torch.backends, torch.backends.cudnn])
+def test_an_exact_product_leaves_each_setting_inherited_or_not(parent, explicit):
+    child = torch.backends.cuda.matmul
+    try:
+        torch.backends.mkldnn.matmul.fp32_precision = "bf16"
+        parent.fp32_precision, child.fp32_precision = "tf32", "tf32" if explicit else "none"
+        precision.matmul(torch.eye(2), torch.eye(2))
+        assert child.fp32_precision == "tf32"
+        parent.fp32_precision = "ieee"
+        assert child.fp32_precision == ("tf32" if explicit else "ieee")
+    finally:
+        parent.fp32_precision = child.fp32_precision = torch.backends.mkldnn.matmul.fp32_precision = "none"

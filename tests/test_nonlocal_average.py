@@ -11,9 +11,9 @@ from torch.testing import assert_close
 
 import torchpatch as tp
 from tests import derivatives
+from tests.budget import set_budget
 from tests.images import add_noise, scene
 from torchpatch.backends.numba.nlm.sorting import merge_exchange
-from torchpatch.ops import chunks
 from torchpatch.ops.grid import mirror_pad
 from torchpatch.ops.nonlocal_average import nonlocal_average
 from torchpatch.ops.regions import belongs, search_regions
@@ -51,7 +51,7 @@ def test_every_option(measure, self_weight, varies, patch_size, search_size):
 @pytest.mark.parametrize("measure", ["uniform", "wdm"])
 @pytest.mark.parametrize("size", [(150, 9), (5, 300)])
 def test_tiles_join_up(measure, size, monkeypatch):
-    monkeypatch.setattr(chunks, "_CPU_VALUES", 20_000)
+    set_budget(monkeypatch, 20_000)
     window = Window(3, 5, measure)
     assert_back_ends_agree(inputs(window, *size, varies=size[0] == 5), window, "max")
     assert_back_ends_agree(inputs(window, *size), window, "one")
@@ -60,7 +60,7 @@ def test_tiles_join_up(measure, size, monkeypatch):
 @pytest.mark.parametrize("measure", ["uniform", "wdm"])
 @pytest.mark.parametrize("self_weight", ["one", "max"])
 def test_every_kind_of_derivative_crosses_tiles(measure, self_weight, monkeypatch):
-    monkeypatch.setattr(chunks, "_CPU_VALUES", 1500 if measure == "wdm" else 400)
+    set_budget(monkeypatch, 1500 if measure == "wdm" else 400)
     window = Window(3, 3, measure)
     values, _, *terms = (tensor.detach() for tensor in inputs(window, 9, 10, channels=(2, 2)))
 
@@ -139,7 +139,7 @@ def test_a_bad_pixel_reaches_exactly_its_windows(measure, backend):
 
 
 def test_the_torch_definition_keeps_no_windows(monkeypatch):
-    monkeypatch.setattr(chunks, "_CPU_VALUES", 50_000)
+    set_budget(monkeypatch, 50_000)
     window, stored = Window(3, 11), {}
     tensors = inputs(window, 40, 40)
 

@@ -4,9 +4,9 @@ from torch.testing import assert_close
 
 import torchpatch as tp
 from tests import rcr_reference
+from tests.budget import set_budget
 from tests.images import add_noise, psnr, scene
 from torchpatch.denoisers.rcr import coding as rcr_coding
-from torchpatch.ops import chunks
 
 SMALL = {"patch_size": 5, "num_atoms": 7, "iterations": 3, "segment_size": 14}
 
@@ -114,7 +114,7 @@ def test_chunks_and_the_path_of_other_devices_change_nothing(monkeypatch, stoppi
         return result, *torch.autograd.grad(result.sin().sum(), (noisy, layer.raw_correlation_weight))
 
     expected = run()
-    monkeypatch.setattr(chunks, "_CPU_VALUES", 1000)
+    set_budget(monkeypatch, 1000)
     monkeypatch.setattr(rcr_coding, "is_inspectable", lambda _: False)
     assert_close(run(), expected)
 

@@ -9,10 +9,10 @@ from torch.testing import assert_close
 
 import torchpatch as tp
 from tests import derivatives
+from tests.budget import set_budget
 from tests.cascade_reference import literal_match, window
 from tests.images import add_noise, psnr, scene
 from tests.nlm_reference import box_kernel, whiteness_dissimilarity
-from torchpatch.ops import chunks
 from torchpatch.ops.grid import PatchGrid, binomial_blur
 from torchpatch.ops.sheets import to_sheet
 from torchpatch.ops.tracking import find_motion, match_across
@@ -71,7 +71,7 @@ def literal_search(volume, side, stride, search_size, count, frames):
 @pytest.mark.parametrize(("pages", "frames"), [(2, 2), (5, 3), (5, 4)])
 @pytest.mark.parametrize("flat", [False, True])
 def test_the_search_equals_a_literal_loop(backend, monkeypatch, pages, frames, flat):
-    monkeypatch.setattr(chunks, "_CPU_VALUES", 1 << 16)
+    set_budget(monkeypatch, 1 << 16)
     volume = add_noise(still(pages, 11, 14, 2, batch=2), 0.3) * (not flat)
     corners = match_across(to_sheet(volume), PatchGrid((11, 14), 4, 3), 5, 9, pages, frames)
     for image, groups in zip(volume, corners.tolist(), strict=True):

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchpatch as tp
-from torchpatch.ops import chunks
+from tests.budget import set_budget
 from torchpatch.whiteness import autocorrelation, expected_wdm, mean_wdm_root, w_map, w_score, wdm
 
 
@@ -80,12 +80,12 @@ def test_the_block_size_changes_nothing(monkeypatch, block):
         return scores, torch.autograd.grad(scores.square().sum(), residual)
 
     whole = run()
-    monkeypatch.setattr(chunks, "_CPU_VALUES", block)
+    set_budget(monkeypatch, block)
     torch.testing.assert_close(run(), whole)
 
 
 def test_the_backward_pass_keeps_no_patches_beyond_the_budget(backend, monkeypatch):
-    monkeypatch.setattr(chunks, "_CPU_VALUES", 50_000)
+    set_budget(monkeypatch, 50_000)
     residual, kept = torch.randn(1, 1, 64, 64, requires_grad=True), {}
     with torch.autograd.graph.saved_tensors_hooks(lambda t: kept.setdefault(t.data_ptr(), t), lambda t: t):
         w_score(residual)

@@ -9,6 +9,8 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
+from torchpatch.torch_internals import in_dispatch_mode, is_wrapped_by_transform
+
 Sigma: TypeAlias = float | Sequence[float] | Tensor | None
 
 
@@ -32,8 +34,8 @@ def is_inspectable(tensor: Tensor) -> bool:
         not torch.compiler.is_compiling()
         and tensor.device.type == "cpu"
         and type(tensor) in (Tensor, torch.nn.Parameter)
-        and torch._C._len_torch_dispatch_stack() == 0
-        and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+        and not in_dispatch_mode()
+        and not is_wrapped_by_transform(tensor)
     )
 
 

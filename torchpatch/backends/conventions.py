@@ -1,7 +1,8 @@
-"""What the torch definitions and the kernels of non-local means must agree on."""
+"""What the torch definitions and the kernels must agree on."""
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,8 @@ LEAST_SELF_WEIGHT = 1e-24
 TIE_STEPS = 16
 # The other pages of a volume have been moved into line with a pixel's own, so a small window serves there.
 SEARCH_SIZE_ON_OTHER_PAGES = 5
+# The ops of a convolution take their channels in multiples of this.
+CHANNELS_AT_ONCE = 16
 
 
 def spectrum_basis(patch_size: int, like: Tensor) -> Tensor:
@@ -26,3 +29,14 @@ def spectrum_basis(patch_size: int, like: Tensor) -> Tensor:
     copies = (1 + index[: area // 2 + 1, None, None].clamp_max(1)).to(like.dtype)
     waves = torch.stack([torch.cos(2 * math.pi * phase), torch.sin(2 * math.pi * phase)], 1)
     return (waves * (copies / area) ** 0.25).flatten(0, 1)
+
+
+def centred_waves(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return waves centred on a patch as `(cosine or sine, frequency, position)`, and each frequency's share.
+
+    The frequencies run from 0 to `size // 2`. The share is `1 / size` for each sign that the frequency stands for.
+    """
+    frequency = np.arange(size // 2 + 1)
+    angle = frequency[:, None] * (2 * np.arange(size) + 1 - size) % (2 * size) * (np.pi / size)
+    is_own_negative = 2 * frequency % size == 0
+    return np.stack([np.cos(angle), np.sin(angle)]), (2 - is_own_negative) / size

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.operators import custom_op
-from torchpatch.backends.selection import is_transformed
+from torchpatch.torch_internals import constant_when_compiled, is_transformed
 
 _SETTINGS: dict[str, Any] = {"cpu": torch.backends.mkldnn.matmul, "cuda": torch.backends.cuda.matmul}  # type: ignore[attr-defined]
+_PARENTS: tuple[Any, ...] = torch.backends, torch.backends.cudnn, torch.backends.mkldnn
 _changing_settings = threading.Lock()  # they belong to the whole process
 
 
@@ -22,19 +23,16 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     return _exact_matmul(left, right)
 
 
+@constant_when_compiled
 def _is_lowered(device: str) -> bool:
     with _changing_settings:
         return device in _SETTINGS and _SETTINGS[device].fp32_precision not in ("ieee", "none")
 
 
-# What `torch.compiler.assume_constant_result` does, without the seconds that it takes to import the compiler.
-_is_lowered._dynamo_marked_constant = True  # type: ignore[attr-defined]
-
-
 @custom_op("exact_matmul")
 def _exact_matmul(left: Tensor, right: Tensor) -> Tensor:
     with _changing_settings:
-        before = [(setting, setting.fp32_precision) for setting in _SETTINGS.values()]
+        before = _stored_settings()
         try:
             overall = torch.get_float32_matmul_precision()
         except RuntimeError:  # only the settings for single back ends were changed
@@ -46,6 +44,18 @@ def _exact_matmul(left: Tensor, right: Tensor) -> Tensor:
             torch.set_float32_matmul_precision(overall)
             for setting, precision in before:
                 setting.fp32_precision = precision
+
+
+def _stored_settings() -> list[tuple[Any, str]]:
+    """Reading a setting of "none" gives the one that it inherits. So those above it are cleared meanwhile."""
+    cleared = []
+    for parent in _PARENTS:
+        cleared.append((parent, parent.fp32_precision))
+        parent.fp32_precision = "none"
+    stored = [(setting, setting.fp32_precision) for setting in _SETTINGS.values()]
+    for parent, precision in reversed(cleared):
+        parent.fp32_precision = precision
+    return stored
 
 
 def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:

@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 
 import torch
 
+from torchpatch.torch_internals import EXTENSION_FILE
+
 Task = TypeVar("Task")
 
 _Region = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
@@ -52,7 +54,7 @@ def _torchs_openmp() -> Any:
     """
     if sys.platform != "linux" or not torch.backends.openmp.is_available():
         return None
-    run_region = getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
+    run_region = getattr(ctypes.CDLL(EXTENSION_FILE), "GOMP_parallel", None)
     if run_region is not None:
         run_region.argtypes, run_region.restype = (_Region, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
     return run_region

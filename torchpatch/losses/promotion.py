@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+
+from torchpatch.torch_internals import map_tensors, tensors_in
 
 _HALVES = (torch.float16, torch.bfloat16)
 _KEEP_STATISTICS = (nn.functional.batch_norm, nn.functional.instance_norm)
@@ -26,14 +27,14 @@ class _Promotion(TorchFunctionMode):
         self, function: Callable[..., Any], types: Any, arguments: Any = (), options: Any = None
     ) -> Any:
         given = arguments, options or {}
-        dtypes = {leaf.dtype for leaf in tree_leaves(given) if isinstance(leaf, Tensor)}
+        dtypes = {tensor.dtype for tensor in tensors_in(given)}
         if torch.float32 not in dtypes or dtypes.isdisjoint(_HALVES) or _works_in_place(function):
             return function(*given[0], **given[1])
-        wide = tree_map_only(Tensor, lambda tensor: tensor.float() if tensor.dtype in _HALVES else tensor, given)
+        wide = map_tensors(lambda tensor: tensor.float() if tensor.dtype in _HALVES else tensor, given)
         result = function(*wide[0], **wide[1])
         if function in _KEEP_STATISTICS:
-            for old, new in zip(tree_leaves(given), tree_leaves(wide), strict=True):
-                if new is not old and isinstance(old, Tensor) and not isinstance(old, nn.Parameter) and old.ndim == 1:
+            for old, new in zip(tensors_in(given), tensors_in(wide), strict=True):
+                if new is not old and not isinstance(old, nn.Parameter) and old.ndim == 1:
                     old.detach().copy_(new.detach())
         return result
 

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpatch.backends.selection import is_transformed, recomputed, use_backend
+from torchpatch.backends.selection import recomputed, use_backend
 from torchpatch.checks import full_precision
+from torchpatch.torch_internals import is_batch_of_gradients, is_transformed
 
 Step = Callable[..., Tensor]
 Adjoint = Callable[..., Sequence[Tensor | None]]
@@ -63,22 +64,21 @@ class _Function(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         inputs = ctx.saved_tensors
         with full_precision(inputs[0]):
-            if torch.is_grad_enabled() or _is_vectorised(gradient):
-                return None, *_by_autograd(ctx.passes, inputs, gradient)
+            if torch.is_grad_enabled() or is_batch_of_gradients(gradient):  # a batch supports too few ops
+                definition = functools.partial(ctx.passes.definition, **ctx.passes.options)
+                return None, *by_autograd(definition, inputs, gradient)
             found = ctx.passes.adjoint(*inputs, gradient, **ctx.passes.options)
         return None, *found, *[None] * (len(inputs) - len(found))
 
 
-def _is_vectorised(gradient: Tensor) -> bool:
-    """Whether autograd's `is_grads_batched` is at work, which supports too few ops for an adjoint."""
-    return not torch.compiler.is_compiling() and torch._C._functorch.is_legacy_batchedtensor(gradient)
-
-
-def _by_autograd(passes: _Passes, inputs: Sequence[Tensor], gradient: Tensor) -> list[Tensor | None]:
-    higher = torch.is_grad_enabled()  # a second derivative may follow
-    with use_backend("torch"), torch.enable_grad():
+def by_autograd(definition: Callable[..., Any], inputs: Sequence[Tensor], *gradients: Tensor) -> list[Tensor | None]:
+    """Stand in for a backward pass by differentiating the definition. With `create_graph` that can be done again."""
+    higher = torch.is_grad_enabled()
+    with use_backend("torch"), torch.enable_grad(), full_precision(inputs[0]):
         inputs = [tensor.view_as(tensor) for tensor in inputs]  # so that no path leads from one input to another
-        result = passes.definition(*inputs, **passes.options)
+        results = definition(*inputs)
+    pairs = zip([results] if isinstance(results, Tensor) else results, gradients, strict=False)
+    results, gradients = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
     wanted = [tensor for tensor in inputs if tensor.requires_grad]
-    found = iter(torch.autograd.grad(result, wanted, gradient, create_graph=higher, allow_unused=True))
+    found = iter(torch.autograd.grad(results, wanted, gradients, create_graph=higher, allow_unused=True))
     return [next(found) if tensor.requires_grad else None for tensor in inputs]

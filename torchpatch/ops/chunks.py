@@ -1,4 +1,4 @@
-"""The one budget by which work is split, so that memory stays bounded."""
+"""Splitting work by a device's budget, so that memory stays bounded."""
 
 import sys
 from collections.abc import Iterator
@@ -6,9 +6,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-# Values in a chunk's largest tensor: on a CPU few enough to stay in cache, elsewhere enough to fill the device.
-_CPU_VALUES = 1 << 20
-_DEVICE_VALUES = 1 << 26
+from torchpatch.backends.budgets import BUDGETS, budget_for
+
 # A traced graph repeats the work for each chunk. There a chunk is a number of items, whatever each of them costs.
 _TRACED_ITEMS = 1 << 20
 
@@ -22,9 +21,9 @@ def chunk_size(count: int, values_each: int, like: Tensor, *, split_graph: bool 
     if torch.compiler.is_compiling():
         from torch.fx.experimental.symbolic_shapes import statically_known_true
 
-        size = max(_DEVICE_VALUES // values_each, 1) if split_graph else _TRACED_ITEMS
+        size = max(BUDGETS["gpu"].values // values_each, 1) if split_graph else _TRACED_ITEMS
         return size if statically_known_true(count > size) else sys.maxsize
-    size = max((_CPU_VALUES if like.device.type == "cpu" else _DEVICE_VALUES) // max(values_each, 1), 1)
+    size = max(budget_for(like).values // max(values_each, 1), 1)
     return size if count > size else sys.maxsize
 
 

@@ -15,7 +15,7 @@ from torchpatch.backends.selection import primitive
 _SECTIONS = 128
 
 
-@primitive(torch.linalg.eigvalsh)
+@primitive("eigenvalues")
 def eigenvalues(matrices: Tensor) -> Tensor:
     """Return the rising eigenvalues, `(B, n)`, of finite positive semi-definite `(B, n, n)`. Not differentiable."""
     precision, size = torch.finfo(matrices.dtype), matrices.shape[-1]

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchpatch.ops.adjoints import with_adjoint
 
@@ -18,9 +19,14 @@ def mirror_index(index: Tensor, size: int) -> Tensor:
 def mirror_pad(image: Tensor, before: int, after: int | None = None) -> Tensor:
     """Mirror the last two axes of `(B, C, H, W)` outwards, repeatedly if the image is smaller than the margin."""
     after = before if after is None else after
+    is_plain = (
+        image.ndim == 4 and image.is_floating_point() and all(max(before, after) < size for size in image.shape[2:])
+    )
+    if is_plain and not torch.are_deterministic_algorithms_enabled():  # on CUDA its gradient adds atomically
+        return pad(image, (before, after, before, after), mode="reflect")
     for axis in (-1, -2):
         size = image.shape[axis]
-        if max(before, after) < size:  # the gradient of torch's own mirror has no deterministic version on CUDA
+        if max(before, after) < size:
             ends = image.narrow(axis, 1, before), image.narrow(axis, size - 1 - after, after)
             image = torch.cat([ends[0].flip(axis), image, ends[1].flip(axis)], axis)
         else:

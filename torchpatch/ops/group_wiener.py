@@ -1,16 +1,17 @@
 """The group Wiener filter: each patch is estimated as a combination of the patches of its group."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpatch.backends.numba.custom_ops import group_wiener as kernels
+from torchpatch.backends.operators import backward_of, kernel_op
 from torchpatch.backends.precision import matmul
 from torchpatch.backends.selection import primitive
 from torchpatch.checks import to_device
-from torchpatch.ops.adjoints import with_adjoint
+from torchpatch.ops.adjoints import by_autograd, with_adjoint
 from torchpatch.ops.groups import PatchIndex, spread_over_patches, sum_over_groups
 from torchpatch.ops.solves import invert
 
@@ -36,7 +37,44 @@ def group_wiener(image: Tensor, pilot: Tensor, corners: Tensor, side: int, ridge
     return total / spread_over_patches(weights, profile=profile)
 
 
-@primitive(kernels.sums)
+@kernel_op("group_wiener")
+def _sums_op(
+    image: Tensor,
+    pilot: Tensor,
+    ridges: Tensor,
+    gains: Tensor,
+    corners: Tensor,
+    window: Tensor,
+    side: int,
+    jitter: float,
+) -> tuple[Tensor, Tensor]:
+    return image.new_empty(image.shape), image.new_empty(image.shape)
+
+
+@kernel_op("group_wiener_backward", is_backward=True)
+def _backward_op(
+    image: Tensor,
+    pilot: Tensor,
+    ridges: Tensor,
+    gains: Tensor,
+    corners: Tensor,
+    window: Tensor,
+    side: int,
+    jitter: float,
+    d_total: Tensor,
+    d_weights: Tensor,
+) -> list[Tensor]:
+    return [tensor.new_empty(tensor.shape) for tensor in (image, pilot, ridges, gains)]
+
+
+@backward_of(_sums_op)
+def _backward(ctx: Any, *gradients: Tensor) -> Sequence[Tensor | None]:
+    if torch.is_grad_enabled():
+        return by_autograd(lambda *inputs: _sums(*inputs, *ctx.options), ctx.saved_tensors, *gradients)
+    return _backward_op(*ctx.saved_tensors, *ctx.options, *gradients, backend=ctx.backend)
+
+
+@primitive("group_wiener", _sums_op)
 def _sums(
     image: Tensor,
     pilot: Tensor,
@@ -47,7 +85,10 @@ def _sums(
     side: int,
     jitter: float,
 ) -> tuple[Tensor, ...]:
-    """The sum of the weighted estimates, and the sum of the weights at each patch's corner."""
+    """The sum of the weighted estimates, and the sum of the weights at each patch's corner. Each is like `image`.
+
+    `window` is a constant, `(side²,)`. `corners` is in int32, and the other tensors are all float32 or all float64.
+    """
 
     def filter_chunk(*tensors: Tensor) -> Tensor:
         return _filter(*tensors, window, side=side, jitter=jitter)

@@ -1,16 +1,16 @@
 """Gather groups of patches from an image, and aggregate them back: each is the other's adjoint.
 
-A patch is named by the flat index of its top-left corner. `corners` is `(B, N, M)`: N groups of M patches.
+A patch is named by the flat index of its top-left corner. `corners` is `(B, N, M)` in int32: N groups of M patches.
 """
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpatch.backends.numba.custom_ops import groups as kernels
+from torchpatch.backends.operators import backward_of, kernel_op
 from torchpatch.backends.selection import primitive
 from torchpatch.ops.adjoints import with_adjoint
 from torchpatch.ops.chunks import chunks
@@ -40,13 +40,33 @@ class PatchIndex(NamedTuple):
         return self.pixels.flatten(1)[:, None].expand(-1, like.shape[1], -1)
 
 
-@primitive(kernels.gather)
+@kernel_op("gather")
+def _gather_op(image: Tensor, corners: Tensor, side: int) -> Tensor:
+    return image.new_empty(*image.shape[:2], *corners.shape[1:], side * side)
+
+
+@kernel_op("aggregate")
+def _aggregate_op(patches: Tensor, corners: Tensor, side: int, height: int, width: int) -> Tensor:
+    return patches.new_empty(*patches.shape[:2], height, width)
+
+
+@backward_of(_gather_op, reads=(1,))
+def _gather_backward(ctx: Any, gradient: Tensor) -> list[Tensor]:
+    return [_aggregate_op(gradient, *ctx.saved_tensors, *ctx.options, *ctx.shapes[0][2:], backend=ctx.backend)]
+
+
+@backward_of(_aggregate_op, reads=(1,))
+def _aggregate_backward(ctx: Any, gradient: Tensor) -> list[Tensor]:
+    return [_gather_op(gradient, *ctx.saved_tensors, ctx.options[0], backend=ctx.backend)]
+
+
+@primitive("gather", _gather_op)
 def gather(image: Tensor, corners: Tensor, side: int) -> Tensor:
     """Return the patches of a `(B, C, H, W)` image as `(B, C, N, M, side²)`."""
     return PatchIndex.of(corners, side, image.shape[2:]).gather(image)
 
 
-@primitive(kernels.aggregate)
+@primitive("aggregate", _aggregate_op)
 def aggregate(patches: Tensor, corners: Tensor, side: int, height: int, width: int) -> Tensor:
     """Add `(B, C, N, M, side²)` patches into a `(B, C, height, width)` image of zeros."""
     return PatchIndex.of(corners, side, (height, width)).aggregate(patches)

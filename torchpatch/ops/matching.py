@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import mse_loss, pad
 
-from torchpatch.backends.numba.custom_ops import matching as kernels
+from torchpatch.backends.operators import kernel_op
 from torchpatch.backends.selection import primitive
 from torchpatch.ops.chunks import chunks
 from torchpatch.ops.grid import PatchGrid
@@ -24,13 +24,25 @@ Distance = Callable[[Tensor], Tensor]
 """Maps patch differences `(..., side, side)` to distances `(...)`."""
 
 _LARGEST = torch.finfo(torch.float32).max
+_OUTSIDE = 0x7F800000  # the bits of infinity
 
 
-def _match_on_kernel(guide: Tensor, grid: PatchGrid, search_size: int, count: int) -> Tensor:
-    return kernels.match_at(guide, grid.corners(guide.device), grid.side, search_size, count)
+@kernel_op("match")
+def _match_op(guide: Tensor, references: Tensor, side: int, radius: int, count: int) -> Tensor:
+    return guide.new_empty((guide.shape[0], references.shape[0], count), dtype=torch.int32)
 
 
-@primitive(_match_on_kernel)
+def _at_references(
+    guide: Tensor, references: Tensor, side: int, search_size: int, count: int, *, backend: str
+) -> Tensor:
+    return _match_op(guide.detach(), references, side, search_size // 2, count, backend=backend)
+
+
+def _on_grid(guide: Tensor, grid: PatchGrid, search_size: int, count: int, *, backend: str) -> Tensor:
+    return _at_references(guide, grid.corners(guide.device), grid.side, search_size, count, backend=backend)
+
+
+@primitive("match", _on_grid)
 def match(guide: Tensor, grid: PatchGrid, search_size: int, count: int) -> Tensor:
     """Find the `count` patches closest in L2 to each patch of a grid, among those of its window inside the image.
 
@@ -66,7 +78,7 @@ def match(guide: Tensor, grid: PatchGrid, search_size: int, count: int) -> Tenso
     return torch.cat([match_images(some) for some in chunks(images, rows * columns * values_each, guide)]).flatten(1, 2)
 
 
-@primitive(kernels.match_at)
+@primitive("match", _at_references)
 def match_at(guide: Tensor, references: Tensor, side: int, search_size: int, count: int) -> Tensor:
     """`match`, for the patches at any `(N,)` corners."""
     return match_by(lambda difference: difference.square().sum((-2, -1)), guide, references, side, search_size, count)
@@ -131,12 +143,20 @@ class _Window(NamedTuple):
 
     def closest(self, distances: Tensor, count: int) -> Tensor:
         """Return the corners of the `count` candidates with the least of `distances`, `(B, ..., T)`."""
-        # `topk` is far quicker than a stable sort but breaks ties at will, so it gets keys that cannot tie: a
-        # distance's bits, which sort as it does, above the candidate's place. Higher bits send one first or last.
         area = len(self.offsets)
-        places = torch.arange(area, device=distances.device)
-        places = places - area * 2**31 * (places == area // 2)
-        places = torch.where(self.inside, places, places + area * 2**31)
-        bits = distances.float().nan_to_num(nan=_LARGEST).view(torch.int32)
-        chosen = places.add(bits, alpha=area).topk(count, largest=False).indices
+        places = torch.arange(area, device=distances.device, dtype=torch.int32)
+        bits = distances.float().nan_to_num(nan=_LARGEST).view(torch.int32)  # they sort as the distances do
+        chosen = _least(torch.where(self.inside, bits, _OUTSIDE).masked_fill(places == area // 2, -1), places, count)
         return (self.centres + self.offsets[chosen]).int()
+
+
+def _least(keys: Tensor, places: Tensor, count: int) -> Tensor:
+    """Return the first `count` indices of a stable sort along the last axis.
+
+    `topk` is far quicker than a sort but breaks ties at will, and MPS gives it only 32 bits. So it first finds the last
+    key that is needed, and then chooses among numbers that cannot tie.
+    """
+    least, area = keys.topk(count, largest=False).values, len(places)
+    chosen = places.add((keys - least[..., -1:]).sign(), alpha=area).topk(count, largest=False).indices
+    ranks = torch.searchsorted(least, keys.gather(-1, chosen))
+    return chosen.gather(-1, (ranks * area + chosen).int().argsort())

@@ -1,16 +1,17 @@
 """The weighted non-local average: each pixel becomes a mean of its window, weighted by how alike the patches are."""
 
 import math
-from collections.abc import Callable
-from typing import Literal
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 from torch.nn.functional import hardtanh, pad
 
 from torchpatch.backends.conventions import LEAST_SELF_WEIGHT
-from torchpatch.backends.numba.custom_ops import nonlocal_average as kernels
+from torchpatch.backends.operators import backward_of, kernel_op
 from torchpatch.backends.selection import primitive
+from torchpatch.ops.adjoints import by_autograd
 from torchpatch.ops.grid import mirror_pad
 from torchpatch.ops.pairs import add_at_first, add_at_second, laplacian, neighbours
 from torchpatch.ops.regions import Regions, belongs
@@ -47,9 +48,60 @@ def nonlocal_average(
     return _average(padded, padded_guide, terms, window, self_weight)
 
 
-@primitive(kernels.average)
+@kernel_op("nonlocal_average")
+def _average_op(
+    values: Tensor, guide: Tensor, terms: Tensor, patch_size: int, search_size: int, measure: str, self_weight: str
+) -> tuple[Tensor, Tensor]:
+    """The average, and planes that the back end's own backward pass reads, such as each pixel's total weight."""
+    count, channels = values.shape[:2]
+    size = [length - (patch_size - 1) - (search_size - 1) for length in values.shape[-2:]]
+    return values.new_empty(count, channels, *size), values.new_empty(count, 3 if self_weight == "max" else 1, *size)
+
+
+@kernel_op("nonlocal_average_backward", is_backward=True)
+def _backward_op(
+    gradient: Tensor,
+    saved: list[Tensor],
+    wanted: list[bool],
+    patch_size: int,
+    search_size: int,
+    measure: str,
+    self_weight: str,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The gradients of the values and the guide, where `wanted`, and of each pixel's rate and threshold.
+
+    `saved` holds the forward op's three tensors and its two results.
+    """
+    by_terms = gradient.new_empty(gradient.shape[0], 2, *gradient.shape[2:])
+    return gradient.new_empty(saved[0].shape), gradient.new_empty(saved[1].shape), by_terms
+
+
+@backward_of(_average_op, kept=(0, 1), constants=(1,))
+def _backward(ctx: Any, gradient: Tensor, _: Tensor) -> Sequence[Tensor | None]:
+    saved, (*window, self_weight) = list(ctx.saved_tensors), ctx.options
+    if torch.is_grad_enabled():
+        options = Window(*window), self_weight
+        return by_autograd(lambda *inputs: _average(*inputs, *options), saved[:3], gradient)
+    wanted, terms = list(ctx.needs_input_grad[:2]), saved[2]
+    by_values, by_guide, by_terms = _backward_op(gradient, saved, wanted, *ctx.options, backend=ctx.backend)
+    by_terms = by_terms.sum_to_size(terms.shape[0], 2, *terms.shape[2:])
+    choices = terms.shape[1] - 2  # they are constants
+    return by_values, by_guide, pad(by_terms, (0, 0, 0, 0, 0, choices)) if choices else by_terms
+
+
+def _through_op(
+    values: Tensor, guide: Tensor, terms: Tensor, window: Window, self_weight: SelfWeight, *, backend: str
+) -> Tensor:
+    return _average_op(values, guide, terms, *window, self_weight, backend=backend)[0]
+
+
+@primitive("nonlocal_average", _through_op)
 def _average(values: Tensor, guide: Tensor, terms: Tensor, window: Window, self_weight: SelfWeight) -> Tensor:
-    """The images are padded by the window's reach. `window_weights` says what the terms are."""
+    """`nonlocal_average`, of images that are padded by the window's reach. All three tensors are float32, or float64.
+
+    `terms` is `(B, 2 or 6, 1 or H, 1 or W)`, and `window_weights` says what they are. Neighbours that tie for the
+    largest weight share the gradient of a `"max"` self-weight equally.
+    """
     values = crop(values, window.patch_size // 2)
     if values.ndim == 5:
         return _average_across(values, guide, terms, window, self_weight)

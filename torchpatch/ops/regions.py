@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.conventions import TIE_STEPS
-from torchpatch.backends.numba.custom_ops import regions as kernels
+from torchpatch.backends.operators import kernel_op
 from torchpatch.backends.selection import primitive
 from torchpatch.ops.grid import mirror_pad
 from torchpatch.ops.tiles import map_tiles
@@ -45,7 +45,16 @@ def search_regions(guide: Tensor, expected: Tensor, limits: Tensor, window: Wind
     return Regions(*_find_regions(padded, unit, limits, window).split(1, 1))
 
 
-@primitive(kernels.find_regions)
+@kernel_op("search_regions")
+def _regions_op(guide: Tensor, unit: Tensor, limits: Tensor, patch_size: int, search_size: int) -> Tensor:
+    return guide.new_empty(guide.shape[0], 4, *unit.shape[2:])
+
+
+def _through_op(guide: Tensor, unit: Tensor, limits: Tensor, window: Window, *, backend: str) -> Tensor:
+    return _regions_op(guide, unit, limits, window.patch_size, window.search_size, backend=backend)
+
+
+@primitive("search_regions", _through_op)
 def _find_regions(guide: Tensor, unit: Tensor, limits: Tensor, window: Window) -> Tensor:
     size, cost = unit.shape[2:], window.cost(guide.shape[1])
     return map_tiles(lambda tile, unit: _grow(tile, unit, limits, window), guide, unit, size=size, cost=cost)

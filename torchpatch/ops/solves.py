@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchpatch.backends.numba.custom_ops import solves as kernels
-from torchpatch.backends.operators import custom_op
+from torchpatch.backends.operators import custom_op, kernel_op
 from torchpatch.backends.precision import matmul
-from torchpatch.backends.selection import is_transformed, primitive
+from torchpatch.backends.selection import primitive
+from torchpatch.backends.solvers import may_be_differentiated
+from torchpatch.torch_internals import forward_mode_enabled
 
 _MOST_MATRICES = 8192  # in one call: CUDA's batched solvers are reported to fail on a few times as many
 _EXACT_ORDERS = 2
@@ -36,17 +37,13 @@ def product(*matrices: Tensor) -> Tensor:
 
 def invert(definite: Tensor) -> Tensor:
     """Invert symmetric positive definite matrices. NaN spoils its own result, and nothing waits to check for it."""
-    batches = _batches(definite)
-    # Cholesky takes half the time on a CPU. Not every GPU has its inverse, whose forward-mode derivative is wrong too.
-    if definite.device.type == "cpu" and not _may_be_differentiated():
-        inverses = [torch.cholesky_inverse(torch.linalg.cholesky_ex(batch).L) for batch in batches]
-    else:
-        inverses = [torch.linalg.inv_ex(batch).inverse for batch in batches]
-    return torch.cat([inverse.mT for inverse in inverses]).view_as(definite)  # solvers write by columns
+    inverses = [_invert_batch(batch).mT for batch in _batches(definite)]  # solvers write by columns
+    return torch.cat(inverses).view_as(definite)
 
 
-def _may_be_differentiated() -> bool:
-    return torch.is_grad_enabled() or is_transformed() or torch.compiler.is_exporting()
+@primitive("invert")
+def _invert_batch(definite: Tensor) -> Tensor:
+    return torch.linalg.inv_ex(definite).inverse
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,10 +52,13 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return _eigh_in_batches(constant) if _has_fixed_shape(constant) else _eigh_when_shape_is_known(constant)
 
 
+@primitive("eigh_batch")
+def _eigh_batch(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    return torch.linalg.eigh(matrices)
+
+
 def _eigh_in_batches(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    host = matrices.cpu() if matrices.device.type == "mps" else matrices  # most versions of torch lack it on MPS
-    parts = zip(*[torch.linalg.eigh(batch) for batch in _batches(host)], strict=True)
-    values, vectors = (torch.cat(part).to(matrices.device) for part in parts)
+    values, vectors = map(torch.cat, zip(*[_eigh_batch(batch) for batch in _batches(matrices)], strict=True))
     return values.view(matrices.shape[:-1]), vectors.contiguous().view(matrices.shape)
 
 
@@ -80,7 +80,16 @@ def _has_fixed_shape(tensor: Tensor) -> bool:
     return has_static_value(tensor.numel())
 
 
-@primitive(lambda matrix: Decomposed(matrix, *kernels.eigh(matrix.detach().nan_to_num())))
+@kernel_op("eigh")
+def _eigh_op(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    return matrix.new_empty(matrix.shape[:-1]), matrix.new_empty(matrix.shape)
+
+
+def _through_op(matrix: Tensor, *, backend: str) -> Decomposed:
+    return Decomposed(matrix, *_eigh_op(matrix.detach().nan_to_num(), backend=backend))
+
+
+@primitive("eigh", _through_op)
 def decompose(matrix: Tensor) -> Decomposed:
     return Decomposed(matrix, *eigh(matrix))
 
@@ -118,7 +127,7 @@ def _solution_of(residual: Callable[[Tensor], Tensor], value: Tensor, solve: Cal
 
     Each step of Newton's method leaves the value as it is and makes one more order of derivative exact.
     """
-    if not _may_be_differentiated():
+    if not may_be_differentiated():
         return value
     for _ in range(_EXACT_ORDERS):
         error = residual(value)
@@ -147,7 +156,7 @@ class _LimitedZero(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
-        with forward_ad._set_fwd_grad_enabled(True):  # torch turns it off here, which hides this from an outer `jvp`
+        with forward_mode_enabled():  # torch turns it off here, which hides this from an outer `jvp`
             return tangent * _LimitedZero.slope(forward_ad.unpack_dual(ctx.saved_tensors[0]).primal, ctx.orders)
 
     @staticmethod

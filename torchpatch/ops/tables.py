@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchpatch.backends.numba.custom_ops import tables as kernels
+from torchpatch.backends.operators import kernel_op
 from torchpatch.backends.selection import primitive
 
 
@@ -16,15 +16,12 @@ def look_up(image: Tensor, knots: Tensor, tables: Tensor) -> tuple[Tensor, ...]:
     return entries.unflatten(3, image.shape[2:]).unbind(2)
 
 
-def _definition(values: Tensor, knots: Tensor, tables: Tensor) -> Tensor:
+@kernel_op("look_up")
+def _look_up_op(values: Tensor, knots: Tensor, tables: Tensor) -> Tensor:
+    return tables.new_empty(*tables.shape[:3], values.shape[2])
+
+
+@primitive("look_up", _look_up_op)
+def _look_up(values: Tensor, knots: Tensor, tables: Tensor) -> Tensor:
     index = torch.searchsorted(knots.contiguous(), values.contiguous(), right=True)
     return tables.gather(3, index[:, :, None].expand(-1, -1, tables.shape[2], -1))
-
-
-def _on_kernel(values: Tensor, knots: Tensor, tables: Tensor) -> Tensor:
-    """The kernel has no backward pass, and no half precision."""
-    is_suited = not tables.requires_grad and min(values.element_size(), tables.element_size()) >= 4
-    return (kernels.look_up if is_suited else _definition)(values, knots, tables)
-
-
-_look_up = primitive(_on_kernel)(_definition)

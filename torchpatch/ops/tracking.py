@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from torchpatch.backends.numba.custom_ops import matching as kernels
+from torchpatch.backends.operators import kernel_op
 from torchpatch.backends.selection import primitive
 from torchpatch.ops.chunks import chunks
 from torchpatch.ops.grid import PatchGrid, binomial_blur
@@ -141,7 +141,12 @@ def match_across(
     return found[..., :count].contiguous()
 
 
-@primitive(kernels.track)
+@kernel_op("track")
+def _track_op(guide: Tensor, groups: Tensor, side: int, pages: int, frames: int, radius: int, still: float) -> Tensor:
+    return groups.new_empty(groups.shape)
+
+
+@primitive("track", _track_op)
 def _track(guide: Tensor, groups: Tensor, side: int, pages: int, frames: int, radius: int, still: float) -> Tensor:
     """Improve groups with patches from other pages. Ties go to members, then to later pages, then to earlier ones.
 

@@ -1,1 +1,1 @@
-"""The primitives in Numba, on NumPy arrays. `custom_ops` hands them tensors."""
+"""The primitives in Numba, on NumPy arrays. `kernels` registers them, and hands them tensors."""

@@ -50,5 +50,5 @@ class _CheckedFiles(IndexDataCacheFile):
 
 @functools.cache
 def _sources_digest() -> bytes:
-    sources = sorted(path for path in Path(__file__).parent.rglob("*.py") if path.parent.name != "custom_ops")
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()

@@ -1,32 +1,63 @@
 """The sum of the estimates of every group, from which CAWF's result is an average."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpatch.backends.numba.custom_ops import cawf as kernels
+from torchpatch.backends.operators import backward_of, kernel_op
 from torchpatch.backends.selection import primitive, recomputed
 from torchpatch.denoisers.cawf import spectral
 from torchpatch.denoisers.cawf.model import NOISE_RATIOS, Groups, values_per_group
-from torchpatch.ops.adjoints import with_adjoint
+from torchpatch.ops.adjoints import by_autograd, with_adjoint
 from torchpatch.ops.groups import aggregate, gather, sum_over_groups
 from torchpatch.ops.solves import Decomposed, decompose
 
 
-@primitive(partial(kernels.sums, ratios=NOISE_RATIOS))
+@kernel_op("cawf")
+def _sums_op(
+    image: Tensor, settings: Tensor, within: Tensor, cross: Tensor, corners: Tensor, rows: int, ratios: list[float]
+) -> tuple[Tensor, Tensor]:
+    """`sums`, with the limits on the noise's variance over the signal's."""
+    return image.new_empty(image.shape), image.new_empty(image[:, :1].shape)
+
+
+@kernel_op("cawf_backward", is_backward=True)
+def _backward_op(
+    image: Tensor,
+    settings: Tensor,
+    within: Tensor,
+    cross: Tensor,
+    corners: Tensor,
+    rows: int,
+    ratios: list[float],
+    d_total: Tensor,
+) -> list[Tensor]:
+    return [tensor.new_empty(tensor.shape) for tensor in (image, settings, within, cross)]
+
+
+@backward_of(_sums_op, constants=(1,))
+def _backward(ctx: Any, d_total: Tensor, _: Tensor) -> Sequence[Tensor | None]:
+    if torch.is_grad_enabled():
+        return by_autograd(lambda *inputs: sums(*inputs, *ctx.options[:1]), ctx.saved_tensors, d_total)
+    return _backward_op(*ctx.saved_tensors, *ctx.options, d_total, backend=ctx.backend)
+
+
+@primitive("cawf", lambda *arguments, backend: _sums_op(*arguments, NOISE_RATIOS, backend=backend))
 def sums(
     image: Tensor, settings: Tensor, within: Tensor, cross: Tensor, corners: Tensor, rows: int
 ) -> tuple[Tensor, Tensor]:
     """Return the sum of the groups' estimates, and how many estimated blocks have their corner at each pixel.
 
     Args:
-        image: `(B, C, H, W)`.
+        image: `(B, C, H, W)` in float32 or float64, as the next three are.
         settings: Each group's noise variance, alpha and distance offset, `(B, N, 3)`.
-        within, cross: The spatial correlations R, and P for the central block of pixels that is estimated.
-        corners: The groups, `(B, N, M)`.
+        within: The spatial correlations R, `(K, K)`.
+        cross: P, for the central block of L pixels that is estimated, `(K, L)`.
+        corners: The groups, `(B, N, M)` in int32.
         rows: How many of a group's patches are estimated.
     """
     # The largest tensor is brief, and the others are a fraction of its size, so a chunk may be twice the budget.

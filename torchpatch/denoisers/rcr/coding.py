@@ -13,6 +13,7 @@ from torch.linalg import vecdot
 from torch.nn.functional import normalize
 
 from torchpatch.backends.precision import matmul
+from torchpatch.backends.selection import primitive
 from torchpatch.checks import is_inspectable
 
 # The two stopping rules' thresholds, in units of the noise variance.
@@ -71,6 +72,7 @@ def encode(patches: Patches, dictionary: Tensor, stopping: str) -> Tensor:
     return _pursue(patches, projections, gram, _pursue(patches, projections, gram, None, stopping), stopping)
 
 
+@primitive("sparse_coding")
 def _pursue(patches: Patches, projections: Tensor, gram: Tensor, previous: Tensor | None, stopping: str) -> Tensor:
     """Give every patch one atom after another (equations 3 to 7), against the residuals of the `previous` codes."""
     segments, count, atoms = projections.shape

@@ -11,15 +11,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
+from torchpatch.backends.budgets import budget_for
 from torchpatch.backends.operators import custom_op
 from torchpatch.backends.precision import matmul
-from torchpatch.backends.selection import is_transformed, recomputed
+from torchpatch.backends.selection import recomputed
 from torchpatch.checks import full_precision
 from torchpatch.denoisers.rcr.coding import POWER_THRESHOLD, Patches, encode, learn
 from torchpatch.ops.chunks import chunks
 from torchpatch.ops.segments import SegmentPatches
+from torchpatch.torch_internals import in_forward_mode, is_transformed
 
 _WINDOW_BETA = 2.0
 
@@ -89,9 +90,8 @@ def _patches(grid: SegmentPatches, pixels: Tensor, variance: Tensor, penalty: Te
 
 def _in_chunks(grid: SegmentPatches, steps_kept: int, *tensors: Tensor) -> Iterator[list[Tensor]]:
     """Split the segments, given how many steps of the pursuit a backward pass may have to keep."""
-    # The pursuit, which takes the time, holds far less than the patches, so they may be twice the budget. On a CPU
-    # most patches leave it after a few steps.
-    kept = 0 if tensors[0].device.type == "cpu" else steps_kept**2
+    # The pursuit, which takes the time, holds far less than the patches, so they may be twice the budget.
+    kept = steps_kept**2 if budget_for(tensors[0]).keeps_every_step else 0
     values_each = math.prod(grid.counts) * max(grid.patch_size**2 // 2, kept)
     return ([tensor[some] for tensor in tensors] for some in chunks(tensors[0].shape[0], values_each, tensors[0]))
 
@@ -103,7 +103,7 @@ _learn_op = custom_op("rcr_learn")(_learn)
 def _restore_op(
     pixels: Tensor, variance: Tensor, penalty: Tensor, atoms: Tensor, patch_size: int, stride: int, stopping: str
 ) -> tuple[Tensor, Tensor]:
-    if forward_ad._current_level >= 0:  # an op would drop the tangent
+    if in_forward_mode():  # an op would drop the tangent
         raise RuntimeError("a compiled or exported RCR has no forward-mode derivatives: call the Module itself")
     with torch.no_grad():
         return _restore(pixels, variance, penalty, atoms, patch_size, stride, stopping)

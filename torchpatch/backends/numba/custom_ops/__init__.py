@@ -1,1 +1,0 @@
-"""The kernels as torch ops, one file for each file of `torchpatch.ops`. Numba is imported when an op first runs."""
