@@ -1,0 +1,1 @@
+"""The non-local average. `pairs` measures the distances, and `weights` turns them into sums."""
