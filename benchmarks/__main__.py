@@ -1,13 +1,15 @@
-"""Print the project's figures as Markdown tables."""
+"""Print the project's figures as Markdown tables, or check a device. That needs torch, NumPy and lazy-loader alone."""
 
 import argparse
 import importlib
 import pkgutil
+import sys
 from pathlib import Path
 
 import torch
 
-from benchmarks import devices, topics
+from benchmarks import devices, modelled, topics
+from benchmarks.layers import LAYERS
 
 MEASURES = ("quality", "speed", "memory")
 
@@ -18,13 +20,17 @@ def main() -> None:
     parser.add_argument("data", type=Path, nargs="?", help="the folder that holds set12/, bsd68/ and the other sets")
     parser.add_argument("--topic", nargs="+", choices=names, default=names)
     parser.add_argument("--measure", nargs="+", choices=MEASURES, default=MEASURES)
-    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--threads", type=int, default=2, help="for the topics")
     parser.add_argument(
         "--device",
-        help="measure the torch back end there instead, with no data folder: cuda, mps, cpu, or meta for a cost model",
+        help="check and time every layer there instead, with no data folder: cuda, mps or cpu. meta gives a cost model",
     )
-    parser.add_argument("--layer", nargs="+", choices=devices.LAYERS, default=devices.LAYERS, help="with --device")
-    parser.add_argument("--compile", action="store_true", help="with --device: run the layers under torch.compile")
+    parser.add_argument("--layer", nargs="+", choices=LAYERS, default=LAYERS, help="with --device: only these")
+    parser.add_argument("--compile", action="store_true", help="with --device: only the timings under torch.compile")
+    parser.add_argument("--minutes", type=float, default=7.5, help="with --device: leave out what does not fit in this")
+    parser.add_argument(
+        "--output", type=Path, help="with --device: the file of results, by default in benchmarks/results"
+    )
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
     if arguments.device is not None:
@@ -32,8 +38,10 @@ def main() -> None:
             device = devices.available(arguments.device)
         except ValueError as error:
             parser.error(str(error))
-        devices.report(device, arguments.layer, arguments.measure, compiled=arguments.compile)
-        return
+        if device.type == "meta":
+            return modelled.report(arguments.layer)
+        options = {"output": arguments.output, "minutes": arguments.minutes, "only_compiled": arguments.compile}
+        sys.exit(not devices.check(device, arguments.layer, arguments.measure, **options))
     if arguments.data is None:
         parser.error("give a data folder, or --device")
     if not arguments.data.is_dir():

@@ -3,12 +3,17 @@
 import math
 import weakref
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+
+from torchpatch.backends.triton.kernels import TRITON
+from torchpatch.torch_internals import tensors_in
+
+if TYPE_CHECKING:
+    from benchmarks.kernel_cost import Launch
 
 SECONDS_A_LAUNCH = 5e-6
 BYTES_A_SECOND = 1.5e12
@@ -28,16 +33,29 @@ class Cost(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.launches = self.bytes_moved = self.peak_bytes = self._held_bytes = 0
+        self.kernels: list[tuple[Launch, int]] = []
+        """Each launch of a Triton kernel, with its bytes."""
 
     @property
     def seconds(self) -> float:
-        return self.launches * SECONDS_A_LAUNCH + self.bytes_moved / BYTES_A_SECOND
+        """A Triton kernel takes as long as its bytes or its instructions do, whichever is longer."""
+        waiting = sum(max(launch.seconds() - size / BYTES_A_SECOND, 0) for launch, size in self.kernels)
+        return self.launches * SECONDS_A_LAUNCH + self.bytes_moved / BYTES_A_SECOND + waiting
+
+    def add_kernel(self, launch: "Launch") -> None:
+        """Each of its tensors is taken to cross the bus once."""
+        size = sum(map(_footprint, tensors_in(launch.arguments)))
+        self.kernels.append((launch, size))
+        self.launches, self.bytes_moved = self.launches + 1, self.bytes_moved + size
 
     def __torch_dispatch__(
         self, op: Any, types: Any, arguments: Sequence[Any] = (), options: Mapping[str, Any] | None = None
     ) -> Any:
+        if (options or {}).get("backend") == TRITON.name:
+            with self:  # its torch ops count too
+                return TRITON.kernels[op.overloadpacket.__name__].run(*arguments)
         result = op(*arguments, **options or {})
-        inputs, outputs = _tensors_in((arguments, options)), _tensors_in(result)
+        inputs, outputs = tensors_in((arguments, options)), tensors_in(result)
         for tensor in outputs:
             if not any(tensor.untyped_storage() is given.untyped_storage() for given in inputs):
                 self._hold(tensor.untyped_storage())
@@ -60,10 +78,6 @@ class Cost(TorchDispatchMode):
 
     def _let_go(self, size: int) -> None:
         self._held_bytes -= size
-
-
-def _tensors_in(values: Any) -> list[Tensor]:
-    return [value for value in tree_leaves(values) if isinstance(value, Tensor)]
 
 
 def _footprint(tensor: Tensor) -> int:

@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from statistics import mean
@@ -18,6 +18,8 @@ from torch import Tensor, nn
 from torchmetrics.functional.image import peak_signal_noise_ratio
 
 import torchpatch as tp
+from benchmarks.timing import best_times as best_times
+from benchmarks.timing import print_table as print_table
 
 Method = Callable[[Tensor, float], Tensor]
 SPEED_SIGMA = 25 / 255
@@ -62,26 +64,6 @@ def forward_and_backward(denoiser: Method, noisy: Tensor) -> Callable[[], object
     return lambda: denoiser(noisy.clone().requires_grad_(), SPEED_SIGMA).square().sum().backward()
 
 
-def best_times(
-    calls: Mapping[str, Callable[[], object]], rounds: int = 5, synchronize: Callable[[], object] = lambda: None
-) -> dict[str, float]:
-    """Warm each call up, then time them in turn and keep each one's best, in seconds.
-
-    `synchronize` waits for the work that a call has queued on a device.
-    """
-    for call in calls.values():
-        call()
-    synchronize()
-    best = dict.fromkeys(calls, float("inf"))
-    for _ in range(rounds):
-        for name, call in calls.items():
-            start = time.perf_counter()
-            call()
-            synchronize()
-            best[name] = min(best[name], time.perf_counter() - start)
-    return best
-
-
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
@@ -116,14 +98,6 @@ def first_call_times(denoiser: nn.Module, noisy: Tensor) -> tuple[float, float]:
     """Seconds for a new process's first call: compiling the kernels, then loading them from the cache."""
     with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
         return in_new_process(_first_call, denoiser, noisy), in_new_process(_first_call, denoiser, noisy)
-
-
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print a Markdown table, row by row as each is measured. Floats get two decimals."""
-    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
-    for row in rows:
-        cells = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row)
-        print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def print_speeds(
