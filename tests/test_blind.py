@@ -213,7 +213,7 @@ class TestContract:
         assert_close(program.module()(noisy), blind(noisy))
 
     def test_every_op_suits_every_gpu(self):
-        model = tp.NoiseModel.estimate(camera_noise(scene(40, 40, 3)))._matched_to(
+        model = tp.NoiseModel.estimate(camera_noise(scene(40, 40, 3))).matched_to(
             torch.empty(1, 3, 1, 1, device="meta")
         )
         image = torch.empty(2, 3, 21, 23, device="meta", requires_grad=True)

@@ -1,7 +1,6 @@
 """Training under the noise model that `denoise` applies. It is fitted to each whole file, since a crop is too small."""
 
 from collections.abc import Sequence
-from dataclasses import fields
 
 import numpy as np
 import torch
@@ -24,7 +23,7 @@ class FileNoise:
     def __init__(self, pages: Tensor, white: float) -> None:
         stored = pages if white == 1 else (pages * white).round()  # what `denoise` would see
         model = NoiseModel.estimate(stored, pooled=True)
-        arrays = {field.name: getattr(model, field.name).numpy() for field in fields(model)}
+        arrays = {name: part.numpy() for name, part in model.parts().items()}
         self.arrays = {name: array / white if name in _IN_IMAGE_UNITS else array for name, array in arrays.items()}
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchpatch.noise.colour import opponent_basis
 from torchpatch.noise.white import dct_matrix, holds_noise
 from torchpatch.ops.neighbourhoods import opened
 
@@ -110,14 +111,6 @@ def to_unit_range(pixels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     origin = pixels.amin((0, 2, 3)).quantile(0.01)
     unit = pixels.amax((0, 2, 3)).quantile(0.99, interpolation="lower") - origin
     return ((pixels - origin) / unit).clamp(-1e4, 1e4).float(), origin, unit
-
-
-def opponent_basis(like: Tensor) -> Tensor:
-    """Orthonormal rows for brightness, red - blue and green - magenta."""
-    rows = torch.tensor([[1, 1, 1], [1, 0, -1], [1, -2, 1]], dtype=like.dtype, device="cpu").to(
-        like.device, non_blocking=True
-    )
-    return torch.nn.functional.normalize(rows)
 
 
 def to_opponent(pixels: Tensor) -> Tensor:

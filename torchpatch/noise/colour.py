@@ -44,3 +44,9 @@ class ColourSpace:
     @staticmethod
     def _turn(matrix: Tensor | None, image: Tensor) -> Tensor:
         return image if matrix is None else matmul(matrix, image.flatten(2)).view_as(image)
+
+
+def opponent_basis(like: Tensor) -> Tensor:
+    """Orthonormal rows for brightness, red - blue and green - magenta."""
+    index = torch.arange(3, dtype=like.dtype, device=like.device)
+    return torch.nn.functional.normalize(torch.stack([torch.ones_like(index), 1 - index, 3 * (1 - index) ** 2 - 2]))

@@ -1,22 +1,34 @@
-"""A model of real noise: a level that depends on brightness and channel, and a spectrum."""
+"""A model of real noise: a level by brightness, channel, place and page, a spectrum, and bounds."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchpatch.backends.operators import custom_op
 from torchpatch.checks import as_batch, full_precision
 from torchpatch.noise.candidate import FREQUENCIES, KNOTS
 from torchpatch.noise.curve import NoiseCurve
 from torchpatch.noise.fit import fit_pages
+from torchpatch.noise.resampling import stretch
+from torchpatch.noise.summary import summarise
+from torchpatch.noise.whitening import REACH, apply_gain, colour_basis, turn
+
+_IN_IMAGE_UNITS = ("values", "sigmas", "limits", "lower", "upper")
+_LEAST_POWER = 1e-3  # `whiten` would amplify a frequency with no noise without limit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NoiseModel:
     """The noise of each image of a batch, as `Blind` sees it. `str(model)` sums it up in one line.
+
+    The noise's standard deviation at a pixel is `sigmas` at the pixel's value, times `frame_factor` at its place, times
+    `page_factor`. A model of one image suits a batch of any size. A `DataLoader` joins models along the batch's axis,
+    `model[index]` picks some out, and `save` and `load` store one.
 
     Example:
         >>> import torch, torchpatch as tp
@@ -29,7 +41,8 @@ class NoiseModel:
     values: Tensor
     """`(B, C, K)`: rising pixel values, in the image's units."""
     sigmas: Tensor
-    """`(B, C, K)`: the noise's standard deviation at those values. Its square is linear between them."""
+    """`(B, C, K)`: the noise's standard deviation at those values. Its square is linear between them. Where the
+    estimate is unsure, this is a cautious level near `lower`."""
     spectrum: Tensor
     """`(B, C, 17, 17)`: the noise's relative power from 0 to 0.5 cycles a pixel, down and across. White is 1."""
     linked: Tensor
@@ -39,6 +52,16 @@ class NoiseModel:
     """`(B, C, 2)`: the values at which the noise is clipped below and above, or infinity where it is not."""
     counted: Tensor | None = None
     """`(B, C)`: whether the values count single photons, with none at the first of `values`."""
+    lower: Tensor | None = None
+    """`(B, C, K)`: a lower bound on `sigmas`. The true level lies between the two bounds nine times in ten."""
+    upper: Tensor | None = None
+    """`(B, C, K)`: an upper bound on `sigmas`."""
+    sure: Tensor | None = None
+    """`(B, C)`: whether the bounds are close enough to act on, or leave no room for noise that matters."""
+    frame_factor: Tensor | None = None
+    """`(B, 1, h, w)`: a factor on `sigmas` that is stretched over the frame. `None` means that the noise is even."""
+    page_factor: Tensor | None = None
+    """`(B,)`: a factor on `sigmas` for each page of a stack whose pages share a curve and a spectrum."""
 
     @classmethod
     def estimate(cls, noisy: Tensor, *, pooled: bool = False) -> "NoiseModel":
@@ -52,53 +75,179 @@ class NoiseModel:
         with full_precision(batch):
             return cls(*_estimate(batch, pooled and batch.shape[0] > 0))
 
+    def for_page(self, page: Tensor) -> "NoiseModel":
+        """Adapt a pooled model to one page, `(C, H, W)` or `(1, C, H, W)`, of its stack."""
+        return self
+
+    @property
+    def is_unsure(self) -> Tensor:
+        """`(B,)`: whether the image leaves the level open, as a texture that looks like noise does."""
+        return torch.zeros_like(self.linked) if self.sure is None else ~self.sure.all(1)
+
+    @property
+    def is_clean(self) -> Tensor:
+        """`(B,)`: whether the image shows that it has no noise."""
+        return ~self.is_unsure & ~self.sigmas.flatten(1).any(1)
+
     def sigma_map(self, image: Tensor) -> Tensor:
         """Return the noise's standard deviation at each pixel of a clean or denoised image, in the image's shape."""
         batch = as_batch(image, "image")
-        model = self._matched_to(batch)
-        return torch.where(model._has_noise, model._curve.sigma(batch), 0).reshape(image.shape).to(image.dtype)
+        model = self.matched_to(batch)
+        sigma = model._curve.sigma(batch) * model.factor_map(*batch.shape[2:])
+        return torch.where(model._has_noise, sigma, 0).reshape(image.shape).to(image.dtype)
+
+    def factor_map(self, height: int, width: int) -> Tensor:
+        """Return the product of both factors on a frame of this size, `(B, 1, height, width)`."""
+        factor = self.sigmas.new_ones(self.linked.shape[0], 1, 1, 1)
+        if self.page_factor is not None:
+            factor = self.page_factor.view(-1, 1, 1, 1)
+        if self.frame_factor is not None:
+            factor = factor * stretch(self.frame_factor, (height, width))
+        return factor.expand(-1, 1, height, width)
+
+    def sample(self, image: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """Draw noise as it would be on a clean image: `image + model.sample(image)` is a noisy one.
+
+        Photon counts are drawn from Poisson's law, and other noise is Gaussian. It is clipped at `limits`.
+        """
+        batch = as_batch(image, "image")
+        model = self.matched_to(batch)
+        device = batch.device if generator is None else generator.device
+        shape = (*batch.shape[:2], *(side + 2 * REACH for side in batch.shape[2:]))  # a mirrored border would repeat
+        white = torch.randn(shape, generator=generator, dtype=batch.dtype, device=device).to(batch.device)
+        with full_precision(batch):
+            noise = model._filter(white, 1)[..., REACH:-REACH, REACH:-REACH] * model.sigma_map(batch)
+        if model.counted is not None:
+            black, photon = model.values[..., :1, None], model._photon
+            is_counted = model.counted[..., None, None]
+            light = torch.where(is_counted, (batch.detach() - black) / photon, 0).nan_to_num(0, 0, 0).clamp_min(0)
+            counts = torch.poisson(light.to(device), generator).to(batch.device)
+            noise = torch.where(is_counted, photon * (counts - light), noise)
+        if model.limits is not None:
+            noise = noise.clamp(
+                *(limit - batch.nan_to_num(0, 0, 0) for limit in model.limits[..., None, None].unbind(2))
+            )
+        return noise.reshape(image.shape).to(image.dtype)
+
+    def whiten(self, residual: Tensor, image: Tensor) -> Tensor:
+        """Return a residual as white noise of variance 1, if it is this model's noise on a clean or denoised image.
+
+        Gradients reach both arguments. A channel with no noise gives 0.
+        """
+        batch, clean = as_batch(residual, "residual"), as_batch(image, "image")
+        if residual.shape != image.shape:
+            raise ValueError(
+                f"residual and image must have one shape, got {tuple(residual.shape)} and {tuple(image.shape)}"
+            )
+        model = self.matched_to(batch)
+        sigma = model.sigma_map(clean)
+        if model.counted is not None:  # their curve holds the 3/8 of the Anscombe transform, which is no noise
+            variance = (sigma.square() - model.sigmas[..., :1, None].square()).maximum(_LEAST_POWER * model._photon**2)
+            sigma = torch.where(model.counted[..., None, None], variance.sqrt(), sigma)
+        with full_precision(batch):
+            white = model._filter(torch.where(model._has_noise, batch / torch.where(sigma > 0, sigma, 1), 0), -1)
+        return white.reshape(residual.shape).to(residual.dtype)
+
+    def to(self, *arguments: Any, **options: Any) -> "NoiseModel":
+        """Return the model on another device or in another floating-point dtype. It takes what `Tensor.to` takes."""
+        like = self.values.to(*arguments, **options)
+        if not like.is_floating_point():
+            raise TypeError(f"a NoiseModel's dtype must be floating point, got {like.dtype}")
+        return self._map(lambda part: part.to(like) if part.is_floating_point() else part.to(like.device))
+
+    def pin_memory(self) -> "NoiseModel":
+        return self._map(Tensor.pin_memory)
+
+    def crop(self, rows: slice, columns: slice, size: Sequence[int]) -> "NoiseModel":
+        """Return the model of `frame[..., rows, columns]`, where the frame's height and width are `size`."""
+        if self.frame_factor is None:
+            return self
+        return replace(self, frame_factor=stretch(self.frame_factor, size, (rows, columns)))
+
+    def scaled(self, scale: float) -> "NoiseModel":
+        """Return the model of `scale * image`."""
+        if not 0 < scale < math.inf:
+            raise ValueError(f"scale must be finite and above 0, got {scale!r}")
+        return replace(self, **{name: scale * part for name, part in self.parts().items() if name in _IN_IMAGE_UNITS})
+
+    @classmethod
+    def cat(cls, models: Sequence["NoiseModel"]) -> "NoiseModel":
+        """Join models along the batch's axis."""
+        if len(shapes := {tuple(model.values.shape[1:]) for model in models}) != 1:
+            raise ValueError(f"models must have one number of channels and of knots, got {sorted(shapes)}")
+        names = {name for model in models for name in model.parts()}
+        whole = [model.complete().parts() for model in models]
+        size = [max(parts["frame_factor"].shape[axis] for parts in whole) for axis in (2, 3)]
+        whole = [parts | {"frame_factor": stretch(parts["frame_factor"], size)} for parts in whole]
+        return cls(**{name: torch.cat([parts[name] for parts in whole]) for name in names})
+
+    def parts(self) -> dict[str, Tensor]:
+        """The fields that are set, by name."""
+        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: part for name, part in parts.items() if part is not None}
+
+    def complete(self) -> "NoiseModel":
+        """The same model with no field left at `None`."""
+        ones = torch.ones_like(self.values[..., :1])
+        defaults = {
+            "limits": torch.cat([-math.inf * ones, math.inf * ones], -1),
+            "counted": ones[..., 0] < 0,
+            "lower": self.sigmas,
+            "upper": self.sigmas,
+            "sure": ones[..., 0] > 0,
+            "frame_factor": ones[:, :1, None],
+            "page_factor": ones[:, 0, 0],
+        }
+        return NoiseModel(**(defaults | self.parts()))
+
+    def check(self) -> None:
+        """Raise an error that names a field whose type, shape or values are not legal."""
+        if not all(isinstance(part, Tensor) for part in (*self.parts().values(), self.values, self.linked)):
+            raise TypeError("every field must be a tensor")
+        if self.values.ndim != 3 or not self.values.is_floating_point() or not (self.values.diff() >= 0).all():
+            raise ValueError("values must be floats of shape (B, C, K) that rise along K")
+        spectrum = self.values.new_ones(*self.values.shape[:2], FREQUENCIES, FREQUENCIES)
+        legal = NoiseModel(self.values, self.values, spectrum, self.values[:, 0, 0] > 0).complete().parts()
+        for name, part in self.parts().items():
+            shape = legal[name].shape[:2] + part.shape[-2:] if name == "frame_factor" else legal[name].shape
+            if part.shape != shape or part.is_floating_point() != legal[name].is_floating_point():
+                raise ValueError(f"{name} must be {legal[name].dtype} of shape {tuple(shape)}, got {tuple(part.shape)}")
+            is_legal = ~part.isnan() if name == "limits" else part.isfinite()
+            if name in ("spectrum", "frame_factor", "page_factor"):
+                is_legal &= part > 0
+            if not (is_legal & ((part >= 0) | (name in ("values", "limits")))).all():
+                raise ValueError(f"{name} holds values that are not finite, or too low")
+
+    def with_least_sigma(self, sigma: Tensor) -> "NoiseModel":
+        levels = {name: part for name, part in self.parts().items() if name in ("sigmas", "upper")}
+        return replace(self, **{name: part.clamp_min(sigma) for name, part in levels.items()})
+
+    def shares_transform_with(self, other: "NoiseModel") -> bool:
+        """Whether both make an image white in the same way, so that their pages stay in the same units."""
+        names = ("values", "sigmas", "spectrum", "linked")
+        return all(torch.equal(getattr(self, name), getattr(other, name)) for name in names)
+
+    def matched_to(self, batch: Tensor) -> "NoiseModel":
+        """This model with one entry for each image of `batch`, on its device and in its dtype."""
+        if self.linked.shape[0] not in (batch.shape[0], 1) or self.values.shape[1] != batch.shape[1]:
+            raise ValueError(
+                f"model describes {len(self)} image(s) of {self.values.shape[1]} channel(s), "
+                f"but the batch has shape {tuple(batch.shape)}"
+            )
+        return self.to(batch)._map(lambda part: part.expand(batch.shape[0], *part.shape[1:]))
 
     def __len__(self) -> int:
         return len(self.linked)
 
+    def __getitem__(self, index: int | slice | Tensor) -> "NoiseModel":
+        chosen = torch.arange(len(self), device=self.linked.device)[index].reshape(-1)
+        return self._map(lambda part: part[chosen])
+
     def __str__(self) -> str:
-        return " | ".join(self._describe(index) for index in range(len(self))) or "no images"
+        return " | ".join(summarise(self[index].complete().parts()) for index in range(len(self))) or "no images"
 
     def __repr__(self) -> str:
         return f"NoiseModel({self})"
-
-    def _describe(self, index: int) -> str:
-        sigmas, spectrum, linked = self.sigmas[index], self.spectrum[index], bool(self.linked[index])
-        if not sigmas.any():
-            return "no noise found"
-        levels = " / ".join(_describe_level(channel) for channel in (sigmas[:1] if linked else sigmas))
-        power = spectrum[sigmas.any(1)].mean(0).numpy(force=True).astype(float)
-        weights = np.r_[0.5, np.ones(FREQUENCIES - 2), 0.5]
-        wave = np.cos(np.linspace(0, np.pi, FREQUENCIES)) * weights
-        total = weights @ power @ weights
-        across, down = weights @ power @ wave / total, wave @ power @ weights / total
-        texture = (
-            "photon counts"
-            if self._counted[index].all()
-            else "white"
-            if power.std() < 1e-4
-            else f"neighbours correlate {across:.2f} across and {down:.2f} down"
-        )
-        cuts = sorted({limit for limit in self._limits[index].flatten().tolist() if math.isfinite(limit)})
-        clipping = f", clipped at {' and '.join(f'{limit:g}' for limit in cuts)}" if cuts else ""
-        return f"sigma {levels}, {texture}{', shared between the colours' if linked else ''}{clipping}"
-
-    @property
-    def _limits(self) -> Tensor:
-        endless = torch.full_like(self.values[..., :1], math.inf)
-        return torch.cat([-endless, endless], -1) if self.limits is None else self.limits
-
-    def _with_least_sigma(self, sigma: Tensor) -> "NoiseModel":
-        return replace(self, sigmas=self.sigmas.clamp_min(sigma))
-
-    @property
-    def _counted(self) -> Tensor:
-        return torch.zeros_like(self.values[..., 0], dtype=torch.bool) if self.counted is None else self.counted
 
     @property
     def _has_noise(self) -> Tensor:
@@ -108,22 +257,27 @@ class NoiseModel:
     def _curve(self) -> NoiseCurve:
         return NoiseCurve(self.values, torch.where(self.sigmas > 0, self.sigmas, 1))
 
-    def _matched_to(self, batch: Tensor) -> "NoiseModel":
-        """This model with one entry for each image of `batch`, on its device and in its dtype."""
-        if self.linked.shape[0] not in (batch.shape[0], 1) or self.values.shape[1] != batch.shape[1]:
-            raise ValueError(
-                f"model describes {len(self)} image(s) of {self.values.shape[1]} channel(s), "
-                f"but the batch has shape {tuple(batch.shape)}"
-            )
-        parts = {name: getattr(self, name).to(batch) for name in ("values", "sigmas", "spectrum")}
-        parts["limits"] = self._limits.to(batch)
-        parts |= {"linked": self.linked.to(batch.device), "counted": self._counted.to(batch.device)}
-        return replace(self, **{name: part.expand(batch.shape[0], *part.shape[1:]) for name, part in parts.items()})
+    @property
+    def _photon(self) -> Tensor:
+        """For counts: what one photon adds to a value, `(B, C, 1, 1)`."""
+        return self._curve.sigmas[..., :1, None] / math.sqrt(3 / 8)
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "NoiseModel":
+        return NoiseModel(**{name: change(part) for name, part in self.parts().items()})
+
+    def _filter(self, batch: Tensor, direction: int) -> Tensor:
+        """Give white noise this spectrum, or with a direction of -1 take the spectrum away."""
+        basis = colour_basis(self.spectrum, self.linked)
+        log_gain = direction / 2 * self.spectrum.clamp_min(_LEAST_POWER).log()
+        return turn(basis.mT, apply_gain(turn(basis, batch), log_gain))
 
 
-def _describe_level(sigmas: Tensor) -> str:
-    low, high = (f"{float(f'{value:.3g}'):g}" for value in sigmas.aminmax())
-    return low if low == high else f"{low} to {high} by brightness"
+def _collate(models: Sequence[NoiseModel], *, collate_fn_map: object = None) -> NoiseModel:
+    return NoiseModel.cat(models)
+
+
+default_collate_fn_map[NoiseModel] = _collate  # the way that `default_collate` documents
+torch.serialization.add_safe_globals([NoiseModel])
 
 
 def _allocate(batch: Tensor, pooled: bool) -> list[Tensor]:

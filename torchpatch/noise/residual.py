@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchpatch.checks import full_precision
 from torchpatch.noise.model import NoiseModel
-from torchpatch.noise.whitening import Whitening, apply_gain, turn
+from torchpatch.noise.whitening import apply_gain, colour_basis, turn
 from torchpatch.ops.neighbourhoods import local_maximum, local_mean
 
 # A filter must not amplify the frequencies that have almost no noise, but a score would take their lack for structure.
@@ -23,12 +23,13 @@ def whitened_residual(denoised: Tensor, noisy: Tensor, model: NoiseModel) -> tup
     """
     if not isinstance(model, NoiseModel):
         raise TypeError(f"model must be a NoiseModel or None, got {type(model).__name__}")
-    model = model._matched_to(noisy)
+    model = model.matched_to(noisy)
     with full_precision(noisy):
         # A difference of stabilised images would be biased at low counts.
         even = (denoised - noisy) / model._curve.sigma(local_mean(noisy, _LEVEL_REACH))
+        even = even / model.factor_map(*noisy.shape[2:])
         power = torch.maximum(model.spectrum, _LEAST_SHARE_OF_PEAK * model.spectrum.amax((2, 3), keepdim=True))
-        turned = turn(Whitening.of(model.spectrum, model.linked).basis, even)
+        turned = turn(colour_basis(model.spectrum, model.linked), even)
         white = apply_gain(turned, -power.log() / 2)
         white = white - local_mean(white, _DRIFT_REACH)
     # Where nothing was removed the filter leaves faint ripples, and the score is blind to how faint they are.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpatch.backends.precision import matmul
 from torchpatch.checks import is_inspectable
-from torchpatch.noise.blocks import opponent_basis
+from torchpatch.noise.colour import opponent_basis
 from torchpatch.ops.grid import mirror_pad
 
 REACH = 16
@@ -44,20 +44,22 @@ class Whitening:
 
     @classmethod
     def of(cls, spectrum: Tensor, linked: Tensor) -> "Whitening":
-        identity = torch.eye(spectrum.shape[1], dtype=spectrum.dtype, device=spectrum.device)
-        basis = torch.where(
-            linked[:, None, None], opponent_basis(identity) if len(identity) == 3 else identity, identity
-        )
         peak = spectrum.amax((2, 3), keepdim=True)
         least = torch.maximum(_LEAST_SHARE_OF_PEAK * peak, _LEAST_SHARE_OF_IMAGE * peak.amax(1, keepdim=True))
         power = torch.maximum(spectrum, least)
-        return cls(-power.log() / 2, basis, (spectrum / power).mean((1, 2, 3)).sqrt())
+        return cls(-power.log() / 2, colour_basis(spectrum, linked), (spectrum / power).mean((1, 2, 3)).sqrt())
 
     def apply(self, image: Tensor) -> Tensor:
         return turn(self.basis.mT, apply_gain(turn(self.basis, image), self.log_gain))
 
     def undo(self, image: Tensor) -> Tensor:
         return turn(self.basis.mT, apply_gain(turn(self.basis, image), -self.log_gain))
+
+
+def colour_basis(spectrum: Tensor, linked: Tensor) -> Tensor:
+    """The axes along which the channels' noise is independent, `(B, C, C)`."""
+    identity = torch.eye(spectrum.shape[1], dtype=spectrum.dtype, device=spectrum.device)
+    return torch.where(linked[:, None, None], opponent_basis(identity) if len(identity) == 3 else identity, identity)
 
 
 def turn(matrix: Tensor, image: Tensor) -> Tensor:

@@ -73,7 +73,7 @@ def make_plan(pages: Sequence[NoisyPage], settings: Settings, *, has_holes: bool
             warnings.warn(f"{name} is already trained, and tuning it often makes it worse", stacklevel=6)
         tuned = _tune(denoiser, batch.to(device), None if sigma is None else sigma.to(device), strength)
     if model is not None and denoiser.deblurs:
-        model = model._with_least_sigma(_LEAST_DEBLURRING_NOISE * centre_and_spread(batch)[1].median())
+        model = model.with_least_sigma(_LEAST_DEBLURRING_NOISE * centre_and_spread(batch)[1].median())
     noise = str(model) if sigma is None else f"sigma {sigma.mean().item():g}, as given"
     return Plan(name, denoiser, strength, device, model, noise, tuned, frames)
 

@@ -10,22 +10,24 @@ import torch
 from torch import Tensor, nn
 
 from torchpatch.io.atomic import atomic_write
+from torchpatch.noise.model import NoiseModel
 from torchpatch.storage.description import ForeignError, describe, rebuild
 
 # A saved file has the layout of a checkpoint, without the trainer's part.
 KEY = "torchpatch"
 FORMAT = 1
 _PREFIX = "model."
+_NOISE = "noise_model"
 
 
-def save(model: nn.Module, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
+def save(model: nn.Module | NoiseModel, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
     """Write a model's options and weights to a file that `load` and `torchpatch denoise --model` read.
 
     The file is written whole or not at all. A subclass of `Denoiser` must keep each argument of its constructor as an
     attribute of the same name. Of any other Module only the weights are stored, so `load` needs `model=`.
 
     Args:
-        model: The Module.
+        model: The Module, or a `NoiseModel`, whose file `torchpatch denoise --noise` reads.
         path: The file to write, by custom with the extension `.pt`.
         overwrite: Whether an existing file may be replaced.
 
@@ -36,8 +38,21 @@ def save(model: nn.Module, path: str | os.PathLike[str], *, overwrite: bool = Tr
         ...     tp.load(f"{folder}/mine.pt").patch_size
         3
     """
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}; the order is save(model, path)")
+    if not isinstance(model, nn.Module | NoiseModel):
+        raise TypeError(
+            f"model must be a torch.nn.Module or a NoiseModel, got {type(model).__name__}; "
+            "the order is save(model, path)"
+        )
+    content = _content_of_noise(model) if isinstance(model, NoiseModel) else _content_of_module(model)
+    with atomic_write(Path(path), overwrite=overwrite) as file:
+        torch.save(content, file)
+
+
+def _content_of_noise(model: NoiseModel) -> dict[str, Any]:
+    return {KEY: {"format": FORMAT, "options": {}, "foreign": {}}, _NOISE: describe(model.parts())["mapping"]}
+
+
+def _content_of_module(model: nn.Module) -> dict[str, Any]:
     model = getattr(model, "_orig_mod", model)  # what `torch.compile` has wrapped
     options, foreign = {}, {}
     try:
@@ -45,16 +60,17 @@ def save(model: nn.Module, path: str | os.PathLike[str], *, overwrite: bool = Tr
     except ForeignError as error:
         foreign["model"] = str(error)
         warnings.warn(
-            f"only the weights of {error} are saved: to load them, build it and pass it as model=", stacklevel=2
+            f"only the weights of {error} are saved: to load them, build it and pass it as model=", stacklevel=3
         )
     weights = model.state_dict(prefix=_PREFIX)
     state = {name: value.cpu() if isinstance(value, Tensor) else value for name, value in weights.items()}
-    with atomic_write(Path(path), overwrite=overwrite) as file:
-        torch.save({KEY: {"format": FORMAT, "options": options, "foreign": foreign}, "state_dict": state}, file)
+    return {KEY: {"format": FORMAT, "options": options, "foreign": foreign}, "state_dict": state}
 
 
-def load(path: str | os.PathLike[str], *, model: nn.Module | None = None) -> nn.Module:
+def load(path: str | os.PathLike[str], *, model: nn.Module | None = None) -> Any:
     """Return the model in a file from `save`, or in a training checkpoint, on the CPU and in evaluation mode.
+
+    The result is a Module, or a `NoiseModel` if the file holds one.
 
     It needs no Lightning, runs no code from the file, and imports nothing that the file names. It builds only
     torchpatch's own Modules, and subclasses of `Denoiser` that your program has already defined or imported.
@@ -71,6 +87,8 @@ def load(path: str | os.PathLike[str], *, model: nn.Module | None = None) -> nn.
     content = _read(path)
     if KEY in content:
         stored = stored_options(content, path)
+        if _NOISE in content:
+            return _build_noise(content[_NOISE], model, path)
         state = content.get("state_dict", {})
         state = {name.removeprefix(_PREFIX): value for name, value in state.items() if name.startswith(_PREFIX)}
         model = _build(stored, state, path) if model is None else model
@@ -129,3 +147,14 @@ def _build(stored: Mapping[str, Any], state: Mapping[str, Any], path: object) ->
         if getattr(state.get(name), "dtype", None) == torch.float64:  # loading would round it
             value.data = value.data.double()
     return model
+
+
+def _build_noise(parts: Any, model: nn.Module | None, path: object) -> NoiseModel:
+    if model is not None:
+        raise ValueError(f"{path} holds a NoiseModel, and no weights to load into model=")
+    try:
+        noise = NoiseModel(**parts)
+        noise.check()
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path} holds a damaged NoiseModel: {error}") from error
+    return noise
