@@ -1,10 +1,8 @@
 """Read and write image files, keeping their depth, alpha, pages and metadata. What a copy cannot hold is named.
 
-Nothing here loads torch until a tensor is asked for.
+Nothing here loads torch until a tensor is asked for, nor a codec until a file is.
 """
 
-from torchpatch.io.errors import ImageFileError, MetadataWarning
-from torchpatch.io.files import list_images, read_image, write_image
-from torchpatch.io.picture import Picture
+import lazy_loader
 
-__all__ = ["ImageFileError", "MetadataWarning", "Picture", "list_images", "read_image", "write_image"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
