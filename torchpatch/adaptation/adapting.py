@@ -19,6 +19,7 @@ from torchpatch.checks import check_size
 from torchpatch.denoisers.base import Denoiser
 from torchpatch.denoisers.foreign import in_eval_mode, in_unit_range
 from torchpatch.denoisers.wiener_net.tones import Tones
+from torchpatch.pipeline.devices import CPU, resolve_device
 from torchpatch.pipeline.methods import build_denoiser, choose_method
 from torchpatch.progress import progress_bar
 
@@ -58,7 +59,8 @@ def adapt(
         steps: The most steps in each stage of the training. With time to spare, this makes a run repeatable.
         channel_axis: As for `denoise`.
         nodata: As for `denoise`.
-        device: Where to train, and to leave the copy. By default, where the model is.
+        device: Where to train, and to leave the copy. By default, where the model is. `"auto"` takes a GPU if
+            there is one.
         progress: Whether to show a progress bar on a terminal.
 
     Returns:
@@ -104,8 +106,8 @@ def adapt_to(
     if model is not None and not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, got {model!r:.60}; torchpatch.load reads one from a file")
     with torch.inference_mode(False), torch.enable_grad(), _progress(progress) as show:
-        model = copy.deepcopy(build_denoiser(choose_method("auto"), None, float) if model is None else model)
-        denoiser = _trainable_part(model.to(device))
+        model = copy.deepcopy(build_denoiser(choose_method("auto"), None, float, CPU) if model is None else model)
+        denoiser = _trainable_part(model.to(resolve_device(device)))
         gathered = gather_pieces(images_and_sigmas, denoiser, lambda: budget.spent() > _READING_SHARE, **options)
         if len(gathered) < 2 * FEWEST_PIECES:
             reason = "there are too few noisy pixels both to train and to check. It takes about 256×256 at the least"

@@ -32,7 +32,8 @@ def adapt(
     ] = None,
     nodata: Annotated[float | None, typer.Option(metavar="VALUE", help="Pixels of this value are not data.")] = None,
     overwrite: common.Overwrite = False,
-    device: common.Device = "cpu",
+    device: common.Device = "auto",
+    backend: common.Backend = "auto",
     threads: common.Threads = None,
     max_pixels: common.MaxPixels = MAX_PIXELS,
 ) -> None:
@@ -46,13 +47,20 @@ def adapt(
             raise faults[0]
         sources = [job.source for job in jobs]
         check_output(output, {identity(name) for name in sources}, overwrite=overwrite)
-        where = common.set_up_torch(device, threads)
-        from torchpatch.adaptation.adapting import adapt_to
+        where = common.set_up_torch(device, threads, backend)
+        from torchpatch.adaptation.adapting import Adaptation, adapt_to
         from torchpatch.adaptation.training import Budget
+        from torchpatch.pipeline.devices import Placement
 
         start = None if model is None else tp.load(model)
-        pictures = ((picture, sigma) for picture in _read(sources, max_pixels))
-        result = adapt_to(pictures, start, Budget(seconds), device=where, nodata=nodata)
+        placement = Placement(where)
+
+        def work() -> Adaptation:
+            pictures = ((picture, sigma) for picture in _read(sources, max_pixels))
+            return adapt_to(pictures, start, Budget(seconds), device=placement.device, nodata=nodata)
+
+        with common.using(backend):
+            result = placement.attempt(work)
         tp.save(result.model, output, overwrite=overwrite)
     say(f"{output}: {result.summary}")
 

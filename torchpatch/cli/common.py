@@ -3,14 +3,15 @@
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+import torchpatch as tp
 from torchpatch.cli.memory import keep_freed_memory
 from torchpatch.extras import MissingExtraError, needs_extra
 from torchpatch.io.atomic import atomic_write, check_target
@@ -32,7 +33,18 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that
 MaxPixels = Annotated[
     int, typer.Option(min=1, metavar="N", help="Refuse a file that claims more pixels.", rich_help_panel=MACHINE)
 ]
-Device = Annotated[str, typer.Option(metavar="NAME", help="cpu, cuda, cuda:1, mps, ...", rich_help_panel=MACHINE)]
+Device = Annotated[
+    str,
+    typer.Option(
+        metavar="NAME", help="auto takes a GPU if there is one. Or cpu, cuda, mps, ...", rich_help_panel=MACHINE
+    ),
+]
+Backend = Annotated[
+    Literal["auto", "torch", "numba", "triton"],
+    typer.Option(
+        metavar="NAME", help="The kernels: auto, torch, numba (CPU) or triton (GPU).", rich_help_panel=MACHINE
+    ),
+]
 Threads = Annotated[
     int | None,
     typer.Option(min=1, max=1024, metavar="N", help="CPU threads. By default, one a core.", rich_help_panel=MACHINE),
@@ -68,17 +80,35 @@ def reported(subject: str | None = None, *, fatal: bool = True) -> Iterator[Atte
             attempt.failed = True
 
 
-def set_up_torch(device: str, threads: int | None) -> "torch.device":
+def set_up_torch(device: str, threads: int | None, backend: Backend = "auto") -> "torch.device":
+    """Return the device to work on, and say so if it is a GPU. A device or a back end that cannot run is refused."""
     import torch
+
+    from torchpatch.pipeline.devices import CPU, resolve_device
 
     keep_freed_memory()
     if threads is not None:
         torch.set_num_threads(threads)
     try:
-        return torch.zeros(1).to(device).cpu().to(device).device
+        with using(backend):
+            pass
+    except (RuntimeError, ValueError) as error:
+        raise typer.BadParameter(describe(error), param_hint="'--backend'") from error
+    try:
+        where = CPU if (device, backend) == ("auto", "numba") else resolve_device(device) or CPU
+        torch.zeros(1, device=where).cpu()
     except (RuntimeError, AssertionError, ImportError) as error:  # torch's kind depends on the device and the build
         cause = describe(error).split(". ")[0]
         raise typer.BadParameter(f"{device} cannot be used: {cause}", param_hint="'--device'") from error
+    if where != CPU:
+        name = f" ({torch.cuda.get_device_name(where)})" if where.type == "cuda" else ""
+        say(f"Using the GPU {where}{name}. --device cpu declines it.", err=True)
+    return where
+
+
+def using(backend: Any) -> AbstractContextManager[object]:
+    """`use_backend`, which checks the name itself."""
+    return tp.use_backend(backend)
 
 
 def check_figure_target(path: Path, *, overwrite: bool) -> None:

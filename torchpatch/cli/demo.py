@@ -27,7 +27,8 @@ def demo(
     ),
     method: common.MethodOption = common.Method["auto"],
     overwrite: common.Overwrite = False,
-    device: common.Device = "cpu",
+    device: common.Device = "auto",
+    backend: common.Backend = "auto",
     threads: common.Threads = None,
 ) -> None:
     """Add noise to a sample photograph, denoise it, and save a before-and-after picture."""
@@ -36,7 +37,7 @@ def demo(
         common.use_files_for_figures()
         with needs_extra("plot"):
             from skimage.data import astronaut
-        where = common.set_up_torch(device, threads)
+        where = common.set_up_torch(device, threads, backend)
         import torch
         from torchmetrics.functional.image import peak_signal_noise_ratio
 
@@ -47,11 +48,12 @@ def demo(
         noisy = cast(clean + np.random.default_rng(0).normal(0, _SIGMA, clean.shape), clean.dtype)
         name = choose_method(str(method))
         say(f"Denoising scikit-image's astronaut (512×512, colour, noise of sigma {_SIGMA}) with {name}.")
-        with progress_bar("Loading the kernels. Only the first run compiles them", total=None):
-            tp.denoise(noisy[:96, :96], _SIGMA, method=name, device=where, progress=False)
-        start = time.perf_counter()
-        denoised = tp.denoise(noisy, _SIGMA, method=name, device=where)
-        seconds = time.perf_counter() - start
+        with common.using(backend):
+            with progress_bar("Loading the kernels. Only the first run compiles them", total=None):
+                tp.denoise(noisy[:96, :96], _SIGMA, method=name, device=where, progress=False)
+            start = time.perf_counter()
+            denoised = tp.denoise(noisy, _SIGMA, method=name, device=where)
+            seconds = time.perf_counter() - start
 
         truth, before, after = (torch.from_numpy(image).movedim(-1, 0).float() for image in (clean, noisy, denoised))
         psnrs = [peak_signal_noise_ratio(image, truth, data_range=255.0).item() for image in (before, after)]

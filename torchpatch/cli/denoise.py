@@ -100,7 +100,8 @@ def denoise(
     error_map: Annotated[
         Path | None, _file("Save each pixel's expected squared error: numbers in .tif or .npy, a picture in .png.")
     ] = None,
-    device: common.Device = "cpu",
+    device: common.Device = "auto",
+    backend: common.Backend = "auto",
     threads: common.Threads = None,
     tile_size: Annotated[
         int, typer.Option(min=16, metavar="N", help="Smaller tiles need less memory.", rich_help_panel=common.MACHINE)
@@ -140,6 +141,7 @@ def denoise(
             psf=None if psf is None else read_psf(psf, max_pixels),
             mask=None if mask is None else read_mask(mask, max_pixels),
             device=device,
+            backend=backend,
             threads=threads,
             tile_size=tile_size,
             margin=margin,
@@ -176,6 +178,7 @@ class _Run:
     psf: np.ndarray | None
     mask: np.ndarray | None
     device: str
+    backend: common.Backend
     threads: int | None
     tile_size: int
     margin: int | None
@@ -190,7 +193,7 @@ class _Run:
 
         from torchpatch.pipeline.settings import Settings
 
-        device = common.set_up_torch(self.device, self.threads)
+        device = common.set_up_torch(self.device, self.threads, self.backend)
         psf = None if self.psf is None else torch.from_numpy(self.psf)
         psf = psf if self.blur is None else tp.gaussian_psf(self.blur)
         dtype = None if self.dtype is None else getattr(torch, self.dtype.name)
@@ -214,15 +217,11 @@ class _Run:
 
         start = time.perf_counter()
         with_error = self.files.error_map is not None
-        denoised, reports, errors = denoise_picture(
-            picture,
-            self.sigma,
-            self.mask,
-            settings,
-            with_error=with_error,
-            in_place=True,
-            label=Path(job.source).name if with_bar else None,
-        )
+        label = Path(job.source).name if with_bar else None
+        with common.using(self.backend):
+            denoised, reports, errors = denoise_picture(
+                picture, self.sigma, self.mask, settings, with_error=with_error, in_place=True, label=label
+            )
         self.files.write(job, denoised, reports[0].method, started=start)
         self._say_noise(reports)
         for report in reports:
@@ -255,7 +254,8 @@ class _Run:
                 read, frames = window.read.stop, {job: frames[job] for job in jobs[window.read] if job in frames}
                 if not frames.keys() & jobs[window.kept]:
                     continue
-                results, reports = _denoise_frames(frames, self.sigma, self.mask, settings, advance)
+                with common.using(self.backend):
+                    results, reports = _denoise_frames(frames, self.sigma, self.mask, settings, advance)
                 for job in filter(results.__contains__, jobs[window.kept]):
                     with reported(job.source, fatal=False) as attempt:
                         self.files.save(job, results[job])

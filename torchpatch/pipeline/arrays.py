@@ -15,6 +15,7 @@ from torch import Tensor
 from torchpatch.checks import as_map, check_size
 from torchpatch.io import scratch
 from torchpatch.io.picture import Picture, check_array, has_channel_axis
+from torchpatch.pipeline.devices import resolve_device
 from torchpatch.pipeline.methods import TILE_SIZE, Method
 from torchpatch.pipeline.pages import NoisyPage, converted, exact_dtype
 from torchpatch.pipeline.settings import Report, Settings
@@ -70,7 +71,9 @@ def denoise(
         nodata: A value that marks pixels that are not data. They come back unchanged, and affect no other pixel.
         dtype: The type of the result, in the image's own units. By default it is the image's.
         tune: Whether to fit the method's settings to this image first, with `tune`.
-        device: Where to compute, one tile at a time. By default, where the image is.
+        device: Where to compute, one tile at a time. By default, where the image is, unless `method` is a Module on a
+            GPU. `"auto"` takes a GPU if there is one. If it runs out of memory, the tiles shrink and then the CPU takes
+            over, with a warning.
         tile_size: The side of a tile, roughly, without its margin. Lower it to save memory. The default method
             takes a single page in tiles that are a third wider.
         margin: How many pixels around a tile the method must see. By default it is the method's `reach`, or 64 for a
@@ -88,7 +91,7 @@ def denoise(
         ((48, 64, 3), 'uint8', True)
     """
     kernel = None if psf is None else _as_tensor(psf, "psf").float()
-    where = None if device is None else torch.device(device)
+    where = resolve_device(device, image)
     settings = Settings(
         method, strength, kernel, tune, where, tile_size, margin, nodata, fill, as_result_dtype(dtype), frames
     )

@@ -123,5 +123,6 @@ def _cell_medians(image: Tensor, side: int) -> Tensor:
     # A sliver of a cell may be all object.
     observed = cells.isfinite().sum(-1)
     trusted = observed > 0.4 * observed.amax((2, 3), keepdim=True)
-    medians = interpolate_missing(cells.nanmedian(-1).values, trusted)
+    # This sorts. Deterministic CUDA refuses `nanmedian` along an axis.
+    medians = interpolate_missing(cells.nanquantile(0.5, -1, interpolation="lower"), trusted)
     return interpolate(medians, scale_factor=side, mode="bilinear")[..., : image.shape[-2], : image.shape[-1]]

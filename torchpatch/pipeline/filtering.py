@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -48,13 +48,18 @@ class PageFilter:
             statistics = Blind(plan.denoiser, strength=plan.strength).image_statistics(batch, model=plan.model)
         else:
             statistics = plan.denoiser.image_statistics(batch, plan.strength * page.sigma[None].to(batch))
-        statistics = {
-            name: part.to(plan.device) if isinstance(part, Tensor) else part for name, part in statistics.items()
-        }
-        centre, spread = (part.to(plan.device) for part in centre_and_spread(batch))
+        centre, spread = centre_and_spread(batch)
         background = background_in_wide_holes(batch) if has_holes else None
         limits = page.limits(within_depth=not plan.denoiser.deblurs)
         return cls(page, plan, settings, statistics, centre, spread, background, limits)
+
+    def under(self, plan: Plan, settings: Settings) -> "PageFilter":
+        """This filter with its measurements on the plan's device."""
+        statistics = {
+            name: part.to(plan.device) if isinstance(part, Tensor) else part for name, part in self.statistics.items()
+        }
+        centre, spread = self.centre.to(plan.device), self.spread.to(plan.device)
+        return replace(self, plan=plan, settings=settings, statistics=statistics, centre=centre, spread=spread)
 
     def write(self, tile: Tile, estimate: Tensor, variance: Tensor | None, noisy: Tensor, *, few_counts: bool) -> None:
         if self.background is not None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.noise.model import NoiseModel
-from torchpatch.pipeline.pages import NoisyPage, dtype_range
+from torchpatch.pipeline.pages import NoisyPage, dtype_range, exact_dtype
 
 _MOST_VARIANCE = 3.0  # in levels². Denoising leaves a tenth of it or less, which is about what rounding adds
 _LEAST_GAIN = 0.5  # in levels a photon
@@ -26,7 +26,7 @@ def check_result_type(pages: Sequence[NoisyPage], *, fills: bool) -> None:
     name, (lowest, highest) = str(dtype).removeprefix("torch."), dtype_range(dtype)
     least, largest = math.inf, -math.inf
     for page in pages:
-        stays = page.kept() if fills else page.kept() | ~page.pixels.isfinite()
+        stays = page.kept() if fills else page.kept() | ~page.pixels.to(exact_dtype(page.pixels.dtype)).isfinite()
         marks = page.pixels.cpu().double()[stays.cpu()].unique()
         fits = (lowest <= marks) & (marks <= highest) | (~marks.isfinite() & dtype.is_floating_point)
         if not fits.all():
@@ -55,7 +55,7 @@ def holds_few_counts(page: NoisyPage, model: NoiseModel) -> bool:
     if page.result.is_floating_point():
         return False
     sample = page.sampled_rows(256)
-    typical = sample.nanmedian(-1, keepdim=True).values.nanmean(-2, keepdim=True).nan_to_num()
+    typical = sample.nanquantile(0.5, -1, keepdim=True, interpolation="lower").nanmean(-2, keepdim=True).nan_to_num()
     variance, brighter = (model.sigma_map(typical + step).square() for step in (0, 1))
     if not torch.any((variance < _MOST_VARIANCE) & (brighter - variance > _LEAST_GAIN)):
         return False

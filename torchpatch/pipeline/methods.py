@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import torchpatch as tp
 
 if TYPE_CHECKING:
+    import torch
     from torch import Tensor
 
     from torchpatch.denoisers.base import Denoiser
@@ -19,12 +20,12 @@ _WIENER = ("awf", "cawf")
 
 
 @functools.cache
-def _shipped_default() -> "Denoiser":
-    """Building it takes a tenth of the time of a small image, so that is done once, free of the caller's modes."""
+def _shipped_default(device: "torch.device") -> "Denoiser":
+    """Building it takes a tenth of the time of a small image, so each device gets one, free of the caller's modes."""
     import torch
 
     with torch.inference_mode(False), torch.device("cpu"):
-        return tp.WienerNet().float().eval()
+        return tp.WienerNet().to(device, torch.float32).eval()
 
 
 _PLAIN: dict[str, Callable[[], "Denoiser"]] = {
@@ -34,7 +35,6 @@ _PLAIN: dict[str, Callable[[], "Denoiser"]] = {
     "rcr": lambda: tp.RCR(),
     "cascade": lambda: tp.Cascade(),
     "cascade-net": lambda: tp.CascadeNet(),
-    "wiener-net": _shipped_default,
 }
 METHODS = ("auto", "nlm", "wdm-nlm", "adaptive-nlm", "awf", "cawf", "rcr", "cascade", "cascade-net", "wiener-net")
 
@@ -48,14 +48,19 @@ def choose_method(method: str, wiener_need: str | None = None) -> str:
     return method
 
 
-def build_denoiser(method: str, psf: "Tensor | None", relative_noise: Callable[[], float]) -> "Denoiser":
+def build_denoiser(
+    method: str, psf: "Tensor | None", relative_noise: Callable[[], float], device: "torch.device"
+) -> "Denoiser":
     """Return a named method's Module, which may be shared: copy it before changing it.
 
     A Wiener filter gets the preset that suits the blur or the noise.
     """
+    if method == "wiener-net":
+        return _shipped_default(device)
     if method in _PLAIN:
-        return _PLAIN[method]()
+        return _PLAIN[method]().to(device)
     from torchpatch.denoisers.cawf.restoration import preset_for
 
     wiener = tp.AWF if method == "awf" else tp.CAWF
-    return wiener.preset(preset_for(relative_noise())) if psf is None else wiener.preset("blur", psf=psf)
+    preset = wiener.preset(preset_for(relative_noise())) if psf is None else wiener.preset("blur", psf=psf)
+    return preset.to(device)

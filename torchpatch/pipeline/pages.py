@@ -12,6 +12,7 @@ from torchpatch.pipeline.defects import find_sentinels
 from torchpatch.pipeline.tiling import Tile, plan_tiles
 
 _WIDE = (torch.float64, torch.int32, torch.uint32, torch.int64, torch.uint64)
+_SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
 _SURVEY_TILE_SIZE = 1024
 
 
@@ -113,7 +114,8 @@ class NoisyPage:
         stays = is_unchanged | estimate.isnan() | part.kept()
         for value in self.nodata:  # data must not turn into no data
             stays = stays | _equals(values, value)
-        tile.write(self.result, torch.where(stays, tile.read(self.result), values))
+        result = _as_signed(self.result)
+        tile.write(result, torch.where(stays, tile.read(result), _as_signed(values)))
 
     def limits(self, *, within_depth: bool) -> tuple[float, float]:
         """The result's range. `within_depth` keeps 12-bit data in a wider type within 12 bits, and so on."""
@@ -165,7 +167,8 @@ class NoisyPage:
         return len(self.pixels) == 3 and all(part is None or _channels_agree(part) for part in parts)
 
     def _missing(self) -> Tensor:
-        return ~self.pixels.isfinite() if self.mask is None else ~(self.pixels.isfinite() & self.mask)
+        finite = _as_signed(self.pixels).isfinite()
+        return ~finite if self.mask is None else ~(finite & self.mask)
 
     def _pieces(self) -> Iterator["NoisyPage"]:
         """Cut the page up, so that a survey of it makes no full-size copy."""
@@ -178,13 +181,18 @@ class NoisyPage:
         return replace(self, pixels=change(self.pixels), sigma=sigma, mask=mask, footprint=footprint)
 
 
+def _as_signed(values: Tensor) -> Tensor:
+    """The same bits, in a type that every op takes. Before 2.13, torch can do little with wide unsigned integers."""
+    return values.view(_SIGNED.get(values.dtype, values.dtype))
+
+
 def _equals(pixels: Tensor, value: float) -> Tensor:
     """Compare in the pixels' own precision, since a file states its float32 value in decimal."""
     if math.isnan(value):
-        return pixels.isnan()
+        return _as_signed(pixels).isnan()
     return (pixels if pixels.is_floating_point() else pixels.to(exact_dtype(pixels.dtype))) == float(value)
 
 
 def _channels_agree(part: Tensor) -> bool:
-    first, others = part[:1], part[1:]
+    first, others = _as_signed(part[:1]), _as_signed(part[1:])
     return bool(((first == others) | (first.isnan() & others.isnan())).all())

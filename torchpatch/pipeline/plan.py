@@ -3,8 +3,8 @@
 import copy
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +14,7 @@ from torchpatch.denoisers.base import Denoiser
 from torchpatch.denoisers.foreign import in_unit_range
 from torchpatch.noise.spread import centre_and_spread, relative_noise
 from torchpatch.pipeline.defects import count_scattered
+from torchpatch.pipeline.devices import device_for, placed_on
 from torchpatch.pipeline.methods import Method, build_denoiser, choose_method
 from torchpatch.pipeline.pages import NoisyPage
 from torchpatch.pipeline.settings import Settings
@@ -22,8 +23,6 @@ _MOST_SAMPLED_VALUES, _MOST_SAMPLED_PAGES = 32_000_000, 32
 _ENOUGH_SAMPLED_PIXELS = 1 << 20
 _LEAST_DEBLURRING_NOISE = 0.015  # of the image's spread. With none, the inverse of a blur has no bound
 _MOST_INTERPOLATED_SHARE = 0.1  # with more pixels missing, CAWF's filling is worth its weaker denoising
-
-Module = TypeVar("Module", bound=nn.Module)
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,11 @@ class Plan:
     tuned: dict[str, float]
     frames: int
     """How many pages a search may span."""
+
+    def on(self, device: torch.device) -> "Plan":
+        return (
+            self if device == self.device else replace(self, denoiser=placed_on(self.denoiser, device), device=device)
+        )
 
 
 def make_plan(pages: Sequence[NoisyPage], settings: Settings, *, has_holes: bool) -> Plan:
@@ -63,7 +67,7 @@ def make_plan(pages: Sequence[NoisyPage], settings: Settings, *, has_holes: bool
             method = "cawf"
         name = choose_method(method, need)
         with torch.device("cpu"):
-            denoiser = _ready(build_denoiser(name, settings.psf, noisiness), settings, device)
+            denoiser = build_denoiser(name, settings.psf, noisiness, device)
     else:
         name, denoiser = name_of(method), _adopt(method, settings, device, need)
     frames = _frames_for(denoiser, name, settings)
@@ -71,6 +75,7 @@ def make_plan(pages: Sequence[NoisyPage], settings: Settings, *, has_holes: bool
     if settings.tune:
         if denoiser.pretrained:
             warnings.warn(f"{name} is already trained, and tuning it often makes it worse", stacklevel=6)
+        denoiser = copy.deepcopy(denoiser)  # others may hold it
         tuned = _tune(denoiser, batch.to(device), None if sigma is None else sigma.to(device), strength)
     if model is not None and denoiser.deblurs:
         model = model.with_least_sigma(_LEAST_DEBLURRING_NOISE * centre_and_spread(batch)[1].median())
@@ -80,12 +85,6 @@ def make_plan(pages: Sequence[NoisyPage], settings: Settings, *, has_holes: bool
 
 def name_of(method: Method) -> str:
     return choose_method(method) if isinstance(method, str) else getattr(method, "__name__", type(method).__name__)
-
-
-def device_for(page: NoisyPage, settings: Settings) -> torch.device:
-    """The device that was asked for, or else a user's Module's, or else the image's."""
-    weights = settings.method.parameters() if isinstance(settings.method, nn.Module) else iter(())
-    return settings.device or next(weights, page.pixels).device
 
 
 def _frames_for(denoiser: Denoiser, name: str, settings: Settings) -> int:
@@ -116,13 +115,7 @@ def _adopt(method: Callable[..., Tensor], settings: Settings, device: torch.devi
         raise ValueError("psf goes with the methods auto, cawf and awf: give a Module its psf when you build it")
     if need and not hasattr(method, "with_error"):
         raise ValueError(f"{name_of(method)} cannot make {need}, since it has no with_error method")
-    return in_unit_range(_ready(method, settings, device) if isinstance(method, nn.Module) else method)
-
-
-def _ready(module: Module, settings: Settings, device: torch.device) -> Module:
-    """A Module that others may hold is neither moved nor tuned: a copy is."""
-    must_change = settings.tune or any(weight.device != device for weight in module.parameters())
-    return copy.deepcopy(module).to(device) if must_change else module
+    return in_unit_range(placed_on(method, device) if isinstance(method, nn.Module) else method)
 
 
 def _tune(denoiser: Denoiser, batch: Tensor, sigma: Tensor | None, strength: float) -> dict[str, float]:

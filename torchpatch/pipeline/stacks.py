@@ -3,18 +3,20 @@
 import itertools
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 
 from torchpatch.denoisers.base import Denoiser
 from torchpatch.denoisers.foreign import in_eval_mode
+from torchpatch.pipeline.devices import CPU, Placement, device_for
 from torchpatch.pipeline.filtering import PageFilter, filter_pages
 from torchpatch.pipeline.integers import check_result_type, has_nothing_to_remove, holds_few_counts
 from torchpatch.pipeline.mosaics import looks_like_mosaic
 from torchpatch.pipeline.pages import NoisyPage
-from torchpatch.pipeline.plan import device_for, make_plan, name_of
-from torchpatch.pipeline.sequences import find_runs
+from torchpatch.pipeline.plan import Plan, make_plan, name_of
+from torchpatch.pipeline.sequences import Run, find_runs
 from torchpatch.pipeline.settings import Report, Settings
 
 _MOST_DOUBTED_SHARE = 0.25
@@ -59,26 +61,21 @@ def _denoise_pages(pages: Sequence[NoisyPage], settings: Settings, advance: Call
             raise ValueError(f"no pixel is valid: all {area:,} are NaN, infinite or masked out")
         advance(area)
         return Report(name_of(settings.method), "none, since no pixel is data", kept=kept)
-    if device_for(pages[0], settings).type == "mps" or all(page.fits_float32() for page in pages):
-        pages = [replace(page, single_precision=True) for page in pages]  # Apple's GPUs have no float64
-    plan = make_plan(pages, settings, has_holes=filled > 0)
+    placement = Placement(device_for(pages[0], settings), settings.tile_size)
+    if pages[0].pixels.is_mps or all(page.fits_float32() for page in pages):
+        pages = [replace(page, single_precision=True) for page in pages]
+    elif placement.device.type == "mps":  # Apple's GPUs have no float64
+        placement.device = CPU
+    plan = placement.attempt(lambda: make_plan(pages, placement.applied_to(settings), has_holes=filled > 0))
     has_task = filled or plan.denoiser.deblurs or pages[0].error is not None
     if plan.model is not None and has_nothing_to_remove(pages[0], plan.model) and not has_task:
         advance(area)
         return Report(plan.name, "no noise found. To denoise all the same, give its level with --sigma", kept=kept)
     few_counts = plan.model is not None and holds_few_counts(pages[len(pages) // 2], plan.model)
-    doubted = 0.0
     with torch.no_grad(), in_eval_mode(plan.denoiser):
         runs = find_runs(pages, plan)
-        filters: dict[int, PageFilter] = {}
-        for run, window in [(each, window) for each in runs for window in each.windows()]:
-            # A page that the last window has written to keeps its filter, which alone still has its noisy pixels.
-            filters = {
-                each: filters.get(each)
-                or PageFilter.of(pages[each].detached(), plan, settings, has_holes=defects[each][0] > 0)
-                for each in run.numbers[window.read]
-            }
-            doubted += filter_pages([*filters.values()], window.kept_in_read, run, advance, few_counts=few_counts)
+        worker = _Worker(plan, settings, placement, advance, few_counts)
+        doubted = sum(worker.filter_run(run, pages, [holes > 0 for holes, _ in defects]) for run in runs)
     if doubted > _MOST_DOUBTED_SHARE * area:
         warnings.warn(
             f"in {doubted / area:.0%} of the image, what was removed did not look like noise and was put back: "
@@ -87,3 +84,42 @@ def _denoise_pages(pages: Sequence[NoisyPage], settings: Settings, advance: Call
         )
     searched = sum(len(run.numbers) for run in runs if len(run.numbers) > 1) if plan.frames > 1 else None
     return Report(plan.name, plan.noise, filled, kept, plan.tuned, len(pages), searched)
+
+
+@dataclass
+class _Worker:
+    """Goes through a stack window by window, and repeats a window that did not fit the device."""
+
+    plan: Plan
+    settings: Settings
+    placement: Placement
+    advance: Callable[[int], None]
+    few_counts: bool
+
+    def filter_run(self, run: Run, pages: Sequence[NoisyPage], has_holes: Sequence[bool]) -> float:
+        doubted, filters = 0.0, dict[int, PageFilter]()
+        for window in run.windows():
+            # A page that the last window has written to keeps its filter, which alone still has its noisy pixels.
+            filters = {
+                each: filters.get(each)
+                or PageFilter.of(pages[each].detached(), self.plan, self.settings, has_holes=has_holes[each])
+                for each in run.numbers[window.read]
+            }
+            work = partial(self._filter_window, [*filters.values()], window.kept_in_read, run)
+            doubted += self.placement.attempt(work, is_tiled=True)
+        return doubted
+
+    def _filter_window(self, filters: Sequence[PageFilter], kept: slice, run: Run) -> float:
+        self.plan, done = self.plan.on(self.placement.device), []
+        settings = self.placement.applied_to(self.settings)
+
+        def advance(area: int) -> None:
+            done.append(area)
+            self.advance(area)
+
+        try:
+            filters = [each.under(self.plan, settings) for each in filters]
+            return filter_pages(filters, kept, run, advance, few_counts=self.few_counts)
+        except RuntimeError:
+            self.advance(-sum(done))
+            raise
