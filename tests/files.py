@@ -26,11 +26,11 @@ def photo(height=48, width=56, channels=1, sigma=15, seed=0):
 
 def flipped(picture):
     """Stands in for denoising: every page is turned upside down, so that a test knows what to expect."""
-    return picture._with_colours([page.colour[::-1] for page in picture._pages])
+    return picture.with_colours([page.colour[::-1] for page in picture._pages])
 
 
 def retyped(dtype):
-    return lambda picture: picture._with_colours([page.colour.astype(dtype) for page in picture._pages], retyped=True)
+    return lambda picture: picture.with_colours([page.colour.astype(dtype) for page in picture._pages], retyped=True)
 
 
 def rewrite(path, change=lambda picture: picture, name=None):

@@ -168,9 +168,9 @@ def test_masked_and_clipped_areas_are_not_counted():
     noisy[..., :20] = 0.5
     noisy[..., 70:] = (noisy[..., 70:] - 0.5).clamp_min(0)
     (piece,) = pieces_of(noisy, 0.1)
-    assert piece.counted[..., 30:60].all()
-    assert not piece.counted[..., :20].any()
-    assert not piece.counted[..., 70:].any()
+    assert piece.usable[..., 30:60].all()
+    assert not piece.usable[..., :20].any()
+    assert not piece.usable[..., 70:].any()
 
 
 def test_the_clock_and_ctrl_c_both_keep_the_best_so_far():
@@ -247,7 +247,7 @@ def two_tissues(count, seed):
 @pytest.fixture(scope="module")
 def with_tones():
     jobs = [(add_noise(two_tissues(40, 0)), 0.1)]
-    stages = [Stage(recorruption, 2e-2, fits_tones=True)]
+    stages = [Stage(recorruption, 2e-2, fits_correction=True)]
     return adapt_to(jobs, None, Budget(3600, 150), stages=stages, progress=False).model
 
 
@@ -272,3 +272,30 @@ def test_a_default_that_learned_no_tones_has_none():
     with pytest.warns(UserWarning, match="unchanged"):
         model = tp.adapt(add_noise(CLEAN), 0.1, steps=1)
     assert model.state_dict().keys() == tp.WienerNet().state_dict().keys()
+
+
+def sigmas_told(denoiser, run):
+    told = []
+    hook = denoiser.register_forward_pre_hook(lambda _, arguments: told.append(arguments[1].mean().item()))
+    with torch.no_grad():
+        run()
+    hook.remove()
+    return told
+
+
+@pytest.mark.parametrize("decades", [(1, 2.6), (-1.5, 1.2)])
+@pytest.mark.parametrize("kind", [tp.CAWF, tp.NLM, tp.WienerNet, Smooth])
+def test_it_trains_at_the_sigma_that_is_used(kind, decades):
+    denoiser, noisy = kind(), torch.poisson(torch.logspace(*decades, 96).expand(1, 1, 96, 96))
+    (piece,) = pieces_of(noisy, None, denoiser)
+    trained = sigmas_told(denoiser, lambda: piece.denoised(denoiser, piece.noisy))
+    assert trained == pytest.approx(sigmas_told(denoiser, lambda: tp.Blind(denoiser)(noisy)), rel=1e-3)
+    assert trained == pytest.approx(sigmas_told(denoiser, lambda: tp.denoise(noisy, method=denoiser)), rel=1e-3)
+
+
+def test_any_denoiser_that_writes_estimate_learns_levels(tmp_path):
+    jobs, stages = [(add_noise(two_tissues(40, 0)), 0.1)], [Stage(recorruption, 2e-2, fits_correction=True)]
+    model = adapt_to(jobs, Smooth(0.9), Budget(3600, 100), stages=stages, progress=False).model
+    tp.save(model, tmp_path / "model.pt")
+    noisy, clean = add_noise(two_tissues(4, 1), seed=1), two_tissues(4, 1)
+    assert psnr(tp.load(tmp_path / "model.pt")(noisy, 0.1), clean) > psnr(Smooth(0.9)(noisy, 0.1), clean) + 0.3

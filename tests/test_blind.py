@@ -14,7 +14,7 @@ import torchpatch as tp
 from tests import derivatives
 from tests.audit import DeviceAudit
 from tests.images import add_noise, psnr, scene
-from torchpatch.denoisers.white_problem import WhiteProblem
+from torchpatch.noise.transform import Whitened
 
 
 def box(noisy, sigma):
@@ -87,7 +87,7 @@ class TestQuality:
     def test_the_denoiser_sees_white_noise_of_the_stated_level(self):
         clean = ramp(channels=3)
         model = tp.NoiseModel.estimate(camera_noise(clean))
-        first, second = (WhiteProblem.of(camera_noise(clean), model) for _ in range(2))
+        first, second = (Whitened.of(camera_noise(clean), model) for _ in range(2))
         noise = (first.image - second.image) / 2**0.5 / first.deviation
         for part in (noise[..., 10:60], noise[..., -50:]):
             assert 0.8 < part.std() < 1.25

@@ -17,6 +17,7 @@ from torchpatch.io import read_image, write_image
 from torchpatch.pipeline import stacks
 from torchpatch.pipeline.devices import device_for
 from torchpatch.pipeline.pages import NoisyPage
+from torchpatch.pipeline.plan import make_plan
 from torchpatch.pipeline.settings import Settings
 
 META = torch.device("meta")
@@ -118,8 +119,8 @@ class TestCommands:
         def on_a_small_gpu(filters, *arguments, **options):
             plan, settings = filters[0].plan, filters[0].settings
             sizes.append((plan.device.type, settings.tile_size))
-            plan = stacks.make_plan([filters[0].page], Settings("nlm"), has_holes=False)
-            on_cpu = [type(each).of(each.page, plan, settings, has_holes=False) for each in filters]
+            plan = make_plan([filters[0].page], Settings("nlm"))
+            on_cpu = [type(each).of(each.page, plan, settings) for each in filters]
             doubted = filter_pages(on_cpu, *arguments, **options)
             if len(sizes) > 1 and filters[0].plan.device != cpu:
                 raise torch.OutOfMemoryError("CUDA out of memory")

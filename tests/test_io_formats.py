@@ -153,7 +153,7 @@ def test_an_input_is_never_replaced_by_a_file_that_lacks_a_part(tmp_path, suffix
 def test_an_input_is_never_replaced_by_fewer_pages_less_depth_or_a_lossy_format(tmp_path):
     write_image(path := tmp_path / "a.tif", random_pixels((2, 9, 8), "u2"))
     picture, data = read_image(path), path.read_bytes()
-    shallow = picture._with_colours([page.colour.astype("u1") for page in picture._pages])
+    shallow = picture.with_colours([page.colour.astype("u1") for page in picture._pages])
     for less, cause in ((picture.pages[0], "other pages"), (shallow, "depth")):
         with pytest.raises(ImageFileError, match=f"never replaced .*{cause}"):
             write_image(path, less, overwrite=True)

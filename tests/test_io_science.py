@@ -74,7 +74,7 @@ def test_blank_is_declared_and_becomes_nan_in_floats(tmp_path):
     unit.header.update(BLANK=-32768, DATAMIN=5, DATAMAX=7)
     unit.writeto(path := tmp_path / "a.fits")
     assert read_image(path)._pages[0].nodata == 0
-    copy, _ = rewrite(path, lambda picture: picture._with_colours([1.5 * picture._pages[0].colour]))
+    copy, _ = rewrite(path, lambda picture: picture.with_colours([1.5 * picture._pages[0].colour]))
     np.testing.assert_array_equal(fits.getdata(copy), [[np.nan, 7.5], [9, 10.5]])
     assert (fits.getval(copy, "DATAMIN"), fits.getval(copy, "DATAMAX")) == (5, 10.5)
     copy, _ = rewrite(path, retyped("i4"))

@@ -52,6 +52,37 @@ def test_imports_point_down(part):
     assert not {other for other in imported if DEPTHS[other] <= DEPTHS[part]}
 
 
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def private_names(part):
+    """Return the private names that a part defines, and those that it reads from something else."""
+    defined, used = set(), set()
+    for file in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]:
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            match node:
+                case ast.FunctionDef(name=name) | ast.ClassDef(name=name) | ast.Name(id=name, ctx=ast.Store()):
+                    defined.add(name)
+                case ast.Attribute(value=ast.Name(id="self"), attr=name, ctx=ast.Store()):
+                    defined.add(name)
+                case ast.Attribute(attr=name):
+                    used.add(name)
+                case ast.Call(func=ast.Name(id="getattr" | "hasattr"), args=[_, ast.Constant(value=str(name)), *_]):
+                    used.add(name)
+                case ast.ImportFrom(module=module) if module.startswith("torchpatch"):
+                    if module.split(".")[1:2] != [part]:
+                        assert not [alias.name for alias in node.names if is_private(alias.name)], file
+    return {*filter(is_private, defined)}, {*filter(is_private, used)}
+
+
+def test_no_part_uses_the_private_names_of_another():
+    names = {part: private_names(part) for part in DEPTHS}
+    ours = set().union(*(defined for defined, _ in names.values()))
+    assert "_pages" in ours
+    assert not {(part, name) for part, (defined, used) in names.items() for name in used & ours - defined}
+
+
 def test_every_part_has_a_layer():
     assert {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")} == set(DEPTHS)
 

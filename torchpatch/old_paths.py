@@ -26,6 +26,7 @@ MOVED = {
     "denoisers.nlm_weights.NLMWeights": "NLMWeights",
     "denoisers.rcr.RCR": "RCR",
     "denoisers.rcr.rcr": "functional.rcr",
+    "denoisers.wiener_net.tones.Tones": "denoisers.brightness_correction.BrightnessCorrection",
     "io.tiff._Layout": "io.tiff.samples.Storage",
     "lightning.networks.BandwidthCNN": "denoisers.networks.BandwidthCNN",
     "lightning.networks.ResidualCNN": "denoisers.networks.ResidualCNN",

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchpatch.checks import Sigma, as_batch, check_choice, check_size, full_precision
 from torchpatch.denoisers.base import Denoiser
+from torchpatch.denoisers.blind import white_noise_task
 from torchpatch.denoisers.foreign import as_denoiser, in_eval_mode
 from torchpatch.denoisers.tunable import is_tunable
 from torchpatch.losses.sure import SURELoss, stein_errors
@@ -120,7 +121,7 @@ def _objective(
 ) -> Callable[[], Tensor] | None:
     """Return the loss on a sample of the batch as a function of the denoiser's state, or `None` if it has no noise."""
     holed = batch if valid.all() else torch.where(valid, batch, torch.nan)
-    task = outer._white_noise_task(holed, sigma)
+    task = white_noise_task(outer, holed, sigma)
     denoiser, image, level = task.denoiser, task.image, task.sigma
     crops = Crops.choose(holed, level, pixels=_PIXELS, margin=min(denoiser.reach, _MOST_MARGIN))
     known, counted = crops.cut(valid), crops.noisy_pixels(holed, level)

@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 from torchvision.transforms import v2
 
-from torchpatch import Denoiser, NoiseModel
-from torchpatch.denoisers.blind import WhiteProblem
+from torchpatch import NoiseModel
 from torchpatch.lightning import DenoisingData
+from torchpatch.noise.transform import Whitened
 from torchpatch.ops.grid import binomial_blur
 
 _SHOTS = 13  # one is the input, and the mean of the others is the target
@@ -74,10 +74,10 @@ def through_a_sensor(batch: dict[str, Any]) -> dict[str, Any]:
     model = NoiseModel.estimate(shots[:1])
     if not model.sigmas.all():
         return batch
-    noisy = WhiteProblem.of(shots[:1], model)
+    noisy = Whitened.of(shots[:1], model)
     # Average after the transform. `Blind` removes the bias of its curve, so the network must not learn to as well.
-    clean = WhiteProblem.of(shots[1:], model).image.mean(0, keepdim=True)
-    sigma = noisy.sigma_for(Denoiser())
+    clean = Whitened.of(shots[1:], model).image.mean(0, keepdim=True)
+    sigma = noisy.peak
     return {"noisy": noisy.image, "clean": clean, "sigma": sigma, "log_gain": -noisy.whitening.log_gain}
 
 

@@ -17,8 +17,9 @@ from torchpatch.adaptation.pieces import Piece, gather_pieces
 from torchpatch.adaptation.training import STAGES, Budget, Stage, train
 from torchpatch.checks import check_size
 from torchpatch.denoisers.base import Denoiser
+from torchpatch.denoisers.blind import unwrap
+from torchpatch.denoisers.brightness_correction import BrightnessCorrection
 from torchpatch.denoisers.foreign import in_eval_mode, in_unit_range
-from torchpatch.denoisers.wiener_net.tones import Tones
 from torchpatch.pipeline.devices import CPU, resolve_device
 from torchpatch.pipeline.methods import build_denoiser, choose_method
 from torchpatch.progress import progress_bar
@@ -102,7 +103,7 @@ def adapt_to(
     progress: bool = True,
     **options: Any,
 ) -> Adaptation:
-    """Adapt a copy of the model, and say how it went. `options` go to `denoise`."""
+    """Adapt a copy of the model, and say how it went. `options` are `channel_axis` and `nodata`."""
     if model is not None and not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, got {model!r:.60}; torchpatch.load reads one from a file")
     with torch.inference_mode(False), torch.enable_grad(), _progress(progress) as show:
@@ -116,7 +117,7 @@ def adapt_to(
         if len(pieces) < 2 * FEWEST_PIECES:
             return _unchanged(model, "the noise is correlated, as a camera's is, so no gain can be checked")
         held_out = min(max(round(_HELD_OUT_SHARE * len(pieces)), FEWEST_PIECES), _MOST_HELD_OUT)
-        with in_eval_mode(denoiser), _with_tones(denoiser, pieces):
+        with in_eval_mode(denoiser), _with_correction(denoiser, pieces):
             with torch.no_grad():  # a first call may compile kernels, which must not cut the check short
                 pieces[0].denoised(denoiser, pieces[0].noisy)
             start = budget.spent()
@@ -134,8 +135,7 @@ def _unchanged(model: nn.Module, reason: str) -> Adaptation:
 
 def _trainable_part(model: Any) -> Denoiser:
     """The denoiser of white noise inside any `Blind`."""
-    while isinstance(model, Denoiser) and (inner := model._white_noise_filter()[0]) is not model:
-        model = inner
+    model, _ = unwrap(model)
     denoiser = in_unit_range(model)
     if not any(value.requires_grad for value in denoiser.parameters()):
         raise ValueError(f"{type(model).__name__} has nothing to adapt: no parameter requires a gradient")
@@ -145,22 +145,23 @@ def _trainable_part(model: Any) -> Denoiser:
 
 
 @contextmanager
-def _with_tones(denoiser: Denoiser, pieces: Sequence[Piece]) -> Iterator[None]:
-    """Offer the default denoiser tones for these pieces, and take them back if it has learned none."""
+def _with_correction(denoiser: Denoiser, pieces: Sequence[Piece]) -> Iterator[None]:
+    """Offer the denoiser a correction by brightness for these pieces, and take it back if it has learned none."""
     grey = [piece for piece in pieces if piece.noisy.shape[1] == 1]
-    if not denoiser._takes_tones or hasattr(denoiser, "tones") or not grey:
+    has_own_forward = type(denoiser).forward is not Denoiser.forward  # which would not apply it
+    if has_own_forward or hasattr(denoiser, "tones") or not grey:
         yield
         return
-    values = torch.cat([piece.noisy[piece.counted][::61] for piece in grey]).float().cpu()
+    values = torch.cat([piece.noisy[piece.usable][::61] for piece in grey]).float().cpu()
     sigmas = torch.stack([piece.told_sigma.mean() for piece in grey]).float().cpu()
     (darkest, brightest), (least, most) = (
         each.quantile(torch.tensor([0.002, 0.998])).tolist() for each in (values, sigmas)
     )
-    denoiser.tones = tones = Tones((darkest, max(brightest, darkest + most)), (least, most)).to(
+    denoiser.tones = correction = BrightnessCorrection((darkest, max(brightest, darkest + most)), (least, most)).to(
         next(denoiser.parameters())
     )
     yield
-    if not tones.last.any():
+    if not correction.last.any():
         del denoiser.tones
 
 

@@ -44,9 +44,9 @@ class HeldOutCheck:
         self.denoiser, self.pieces = denoiser, pieces
         self.energy, self.divergence = self._measure(is_late)
         self.pieces = pieces[: len(self.energy)]
-        counted_share = sum(piece.counted.float().mean().item() for piece in self.pieces)
+        usable_share = sum(piece.usable.float().mean().item() for piece in self.pieces)
         # A good denoiser removes the noise that it does not let through. Any shortfall or excess is a wrong sigma.
-        mismatch = ((self.energy + self.divergence).sum() / counted_share - 1).abs()
+        mismatch = ((self.energy + self.divergence).sum() / usable_share - 1).abs()
         self.doubt = _LEAST_DOUBT + mismatch
         self.local_doubts = torch.tensor([piece.doubt for piece in self.pieces], device="cpu")
 

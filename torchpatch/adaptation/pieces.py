@@ -1,21 +1,20 @@
 """Small pieces of the user's images, exactly as `denoise` would hand them to the model."""
 
 import random
-import warnings
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpatch.checks import Sigma
 from torchpatch.denoisers.base import Denoiser
-from torchpatch.noise.level import resolve_sigma
 from torchpatch.noise.whitening import RealNoise
 from torchpatch.ops.neighbourhoods import local_maximum, local_mean, local_minimum
-from torchpatch.pipeline.arrays import denoise
+from torchpatch.pipeline.filtering import PageFilter, PreparedTile, prepare_tile
+from torchpatch.pipeline.layouts import split_image
+from torchpatch.pipeline.preparation import prepare_stack
+from torchpatch.pipeline.settings import Settings
 from torchpatch.pipeline.tiling import plan_tiles
 
 _SIDE = 96
@@ -37,7 +36,7 @@ class Piece:
     sigma: Tensor
     told_sigma: Tensor
     """What the denoiser is told, which for real noise is a little more."""
-    counted: Tensor
+    usable: Tensor
     """Which pixels hold noise. Missing, constant and clipped ones do not."""
     statistics: dict[str, Any]
     doubt: float
@@ -66,8 +65,8 @@ class Piece:
         return self.sigma * torch.randn(self.noisy.shape, generator=generator, device="cpu").to(self.noisy)
 
     def in_sigmas(self, difference: Tensor) -> Tensor:
-        """It is zero at the pixels that are not counted."""
-        return difference * torch.where(self.counted, 1 / self.sigma, 0)
+        """It is zero at the pixels that are not usable."""
+        return difference * torch.where(self.usable, 1 / self.sigma, 0)
 
     def squared_error(self, estimate: Tensor, target: Tensor) -> Tensor:
         return self.in_sigmas(estimate - target).square().mean()
@@ -85,74 +84,56 @@ class Piece:
         return replace(self, **maps)
 
 
-_MAPS = ("noisy", "sigma", "told_sigma", "counted")
+_MAPS = ("noisy", "sigma", "told_sigma", "usable")
 
 
 def gather_pieces(
     images_and_sigmas: Iterable[tuple[Any, Any]], denoiser: Denoiser, is_late: Callable[[], bool], **options: Any
 ) -> list[Piece]:
     """Return a bounded random sample of pieces, in random order. It stops reading once `is_late` says so."""
-    collector = _Collector(denoiser, is_late)
-    with suppress(_OutOfTimeError), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "integers cannot hold")  # no result is kept
-        for image, sigma in images_and_sigmas:
-            denoise(image, sigma, method=collector, tile_size=_TILE_SIZE, progress=False, **options)
-    collector.chance.shuffle(collector.pieces)
-    return collector.pieces
+    pieces: list[Piece] = []
+    seen: set[tuple[float, float]] = set()
+    chance = random.Random(0)
+    for whole in (each for job in images_and_sigmas for each in _tiles_of(*job, denoiser, **options)):
+        for tile in plan_tiles(*whole.noisy.shape[-2:], size=_SIDE, reach=0):
+            piece = whole.changed(tile.read)
+            # A repeated piece is left out, since a check on it would be a check on training data.
+            fingerprint = piece.noisy.sum().item(), piece.noisy.diff().abs().sum().item()
+            is_usable = min(piece.noisy.shape[-2:]) >= _LEAST_SIDE and piece.usable.sum() >= _LEAST_SIDE**2
+            if not is_usable or fingerprint in seen:
+                continue
+            seen.add(fingerprint)
+            place = len(pieces) if len(pieces) < _MOST_PIECES else chance.randrange(len(seen))  # reservoir sampling
+            if place < _MOST_PIECES:
+                pieces[place : place + 1] = [piece.changed(torch.clone)]
+        if pieces and is_late():
+            break
+    chance.shuffle(pieces)
+    return pieces
 
 
-class _OutOfTimeError(Exception):
-    pass
+@torch.no_grad()
+def _tiles_of(
+    image: Any, sigma: Any, denoiser: Denoiser, *, channel_axis: int | None = None, nodata: float | None = None
+) -> Iterator[Piece]:
+    settings = Settings(denoiser, tile_size=_TILE_SIZE, nodata=nodata)
+    stacks = split_image(image, sigma, None, channel_axis, settings).stacks
+    for stack in (each for pages in stacks for each in prepare_stack(pages, settings)):
+        if stack.plan is not None:
+            for page in stack.pages:
+                page_filter = PageFilter.of(page, stack.plan, stack.settings).under(stack.plan, stack.settings)
+                for tile in plan_tiles(*page.pixels.shape[1:], size=_TILE_SIZE, reach=0):
+                    yield _as_piece(prepare_tile(stack.plan.denoiser, [page_filter], tile), page_filter.statistics)
 
 
-class _Collector(Denoiser):
-    """Stands in for a denoiser and keeps its input, so that layouts, defects and real noise are handled only once."""
-
-    reach = 0
-    takes_mask = True
-    takes_real_noise = True
-
-    def __init__(self, denoiser: Denoiser, is_late: Callable[[], bool]) -> None:
-        super().__init__()
-        self.denoiser, self.is_late = denoiser, is_late
-        self.pieces: list[Piece] = []
-        self.chance = random.Random(0)
-        self._seen: set[tuple[float, float]] = set()
-        self._modelled: tuple[Tensor, Tensor] | None = None
-
-    def image_statistics(self, batch: Tensor, sigma: Sigma = None) -> dict[str, Any]:
-        return self.denoiser.image_statistics(batch, sigma)
-
-    def suitable_sigma(self, total: Tensor, peak: Tensor) -> Tensor:
-        self._modelled = total, peak
-        return self.denoiser.suitable_sigma(total, peak)
-
-    def forward(self, noisy: Tensor, sigma: Sigma = None, *, mask: Tensor | None = None, **statistics: Any) -> Tensor:
-        told = resolve_sigma(sigma, noisy)
-        level, doubt = told, 0.0
-        if self._modelled is not None:
-            (total, peak), self._modelled = self._modelled, None
-            # The further that noise was from white and even, the further it stays from it.
-            level, doubt = resolve_sigma(total, noisy), _DOUBT_IF_MODELLED + (peak / total).square().item() - 1
-        counted = _holds_noise(noisy, level) if mask is None else _holds_noise(noisy, level) & mask
-        real_noise = statistics.pop("real_noise", None)
-        whole = Piece(noisy, level, told, counted, statistics, doubt, real_noise)
-        for tile in plan_tiles(*noisy.shape[-2:], size=_SIDE, reach=0):
-            self._offer(whole.changed(tile.read))
-        if self.pieces and self.is_late():
-            raise _OutOfTimeError
-        return noisy
-
-    def _offer(self, piece: Piece) -> None:
-        """Reservoir sampling. A repeated piece is left out, since a check on it would be a check on training data."""
-        fingerprint = piece.noisy.sum().item(), piece.noisy.diff().abs().sum().item()
-        is_usable = min(piece.noisy.shape[-2:]) >= _LEAST_SIDE and piece.counted.sum() >= _LEAST_SIDE**2
-        if not is_usable or fingerprint in self._seen:
-            return
-        self._seen.add(fingerprint)
-        place = len(self.pieces) if len(self.pieces) < _MOST_PIECES else self.chance.randrange(len(self._seen))
-        if place < _MOST_PIECES:
-            self.pieces[place : place + 1] = [piece.changed(torch.clone)]
+def _as_piece(tile: PreparedTile, statistics: dict[str, Any]) -> Piece:
+    task, doubt, real_noise = tile.task, 0.0, None
+    if task.whitened is not None:
+        # The further that noise was from white and even, the further it stays from it.
+        doubt = _DOUBT_IF_MODELLED + (task.whitened.unbiased_peak / task.whitened.deviation).square().item() - 1
+        real_noise = task.whitened.real_noise
+    usable = _holds_noise(task.image, task.sigma) & tile.valid
+    return Piece(task.image, task.sigma, task.told_sigma, usable, statistics, doubt, real_noise)
 
 
 def _holds_noise(image: Tensor, sigma: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from torchpatch.adaptation.check import HeldOutCheck, Verdict
 from torchpatch.adaptation.objectives import Objective, recorruption, renoising
 from torchpatch.adaptation.pieces import Piece
 from torchpatch.denoisers.base import Denoiser
+from torchpatch.denoisers.brightness_correction import BrightnessCorrection
 from torchpatch.denoisers.tunable import is_tunable, parameter_groups
 
 Weights: TypeAlias = dict[str, Tensor]
@@ -30,19 +31,21 @@ class Stage(NamedTuple):
     """For a network's weights."""
     scalar_learning_rate: float = 0.0
     """For the tunable values. At 0 they stay as they are."""
-    fits_tones: bool = False
-    """Whether it fits the default denoiser's `Tones`, and nothing else."""
+    fits_correction: bool = False
+    """Whether it fits the denoiser's `BrightnessCorrection`, and nothing else."""
 
     def values(self, denoiser: Denoiser) -> Weights:
+        corrections = (part for part in denoiser.modules() if isinstance(part, BrightnessCorrection))
+        theirs = {value for part in corrections for value in part.parameters()}
         return {
             name: value
             for name, value in _trainable(denoiser).items()
-            if name.startswith("tones.") == self.fits_tones and (self.scalar_learning_rate or not is_tunable(name))
+            if (value in theirs) == self.fits_correction and (self.scalar_learning_rate or not is_tunable(name))
         }
 
 
 # A network learns far sooner from the steady loss. The unbiased one then mends what that got wrong.
-STAGES = (Stage(renoising, 1e-4), Stage(recorruption, 5e-5, 3e-2), Stage(recorruption, 1e-2, fits_tones=True))
+STAGES = (Stage(renoising, 1e-4), Stage(recorruption, 5e-5, 3e-2), Stage(recorruption, 1e-2, fits_correction=True))
 
 
 class Budget:

@@ -10,7 +10,6 @@ import typer
 import torchpatch as tp
 from torchpatch.cli import common
 from torchpatch.cli.common import reported, say
-from torchpatch.cli.denoise import _positive
 from torchpatch.cli.jobs import check_output, plan_jobs
 from torchpatch.io import Picture, read_image
 from torchpatch.io.atomic import identity
@@ -23,10 +22,12 @@ def adapt(
     sigma: Annotated[
         float | None,
         typer.Option(
-            metavar="S", callback=_positive, help="The level of white noise in the files' units. Estimated by default."
+            metavar="S",
+            callback=common.positive,
+            help="The level of white noise in the files' units. Estimated by default.",
         ),
     ] = None,
-    seconds: Annotated[float, typer.Option(metavar="T", callback=_positive, help="The time budget.")] = 300.0,
+    seconds: Annotated[float, typer.Option(metavar="T", callback=common.positive, help="The time budget.")] = 300.0,
     model: Annotated[
         str | None, typer.Option(metavar="FILE", help="Start from this model, and not from the default one.")
     ] = None,

@@ -1,5 +1,6 @@
 """What the commands share: options, messages and the saving of figures."""
 
+import math
 import re
 import warnings
 from collections.abc import Iterator
@@ -49,6 +50,12 @@ Threads = Annotated[
     int | None,
     typer.Option(min=1, max=1024, metavar="N", help="CPU threads. By default, one a core.", rich_help_panel=MACHINE),
 ]
+
+
+def positive(value: float | None) -> float | None:
+    if value is not None and not 0 < value < math.inf:
+        raise typer.BadParameter(f"must be finite and above 0, got {value}")
+    return value
 
 
 def say(message: str, *, err: bool = False) -> None:

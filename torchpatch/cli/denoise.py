@@ -40,12 +40,6 @@ def _non_negative(value: float | None) -> float | None:
     return value
 
 
-def _positive(value: float | None) -> float | None:
-    if value is not None and not 0 < value < math.inf:
-        raise typer.BadParameter(f"must be finite and above 0, got {value}")
-    return value
-
-
 def _number(name: str, text: str, **options: object) -> typer.models.OptionInfo:
     return typer.Option(metavar=name, help=text, **{"callback": _non_negative} | options)  # type: ignore[arg-type]
 
@@ -86,7 +80,7 @@ def denoise(
     overwrite: common.Overwrite = False,
     blur: Annotated[
         float | None,
-        _number("STD", "Undo a Gaussian blur of this many pixels.", callback=_positive, rich_help_panel=_REPAIR),
+        _number("STD", "Undo a Gaussian blur of this many pixels.", callback=common.positive, rich_help_panel=_REPAIR),
     ] = None,
     psf: Annotated[str | None, _file("Undo the blur of this point-spread function.")] = None,
     mask: Annotated[str | None, _file("An image that is black where pixels are missing. They are filled in.")] = None,
@@ -226,7 +220,7 @@ class _Run:
         self._say_noise(reports)
         for report in reports:
             _say_what_was_done(report)
-        if self.sigma and self.sigma < 0.5 and picture._pages[0].colour.dtype.kind != "f":
+        if self.sigma and self.sigma < 0.5 and picture.page_records[0].colour.dtype.kind != "f":
             say(f"warning: --sigma is in the file's own units, where {self.sigma:g} is less than one level", err=True)
         self.files.write_error_map(errors)
 
@@ -246,7 +240,7 @@ class _Run:
                 for job in jobs[read : window.read.stop]:
                     with reported(job.source, fatal=False) as attempt:
                         picture = self.files.read(job, self.dtype)
-                        if len(picture._pages) == 1:
+                        if len(picture.page_records) == 1:
                             frames[job] = picture
                         else:  # a stack is a sequence by itself
                             self.do(job, picture, with_bar=False)
@@ -294,10 +288,10 @@ def _denoise_frames(
     from torchpatch.pipeline.arrays import denoise_picture
 
     stack = as_stack(list(frames.values()))
-    area = sum(math.prod(page.colour.shape[:2]) for page in stack._pages)
+    area = sum(math.prod(page.colour.shape[:2]) for page in stack.page_records)
     denoised, reports, _ = denoise_picture(
         stack, sigma, mask, settings, label=None, advance=lambda done: advance(done * _STEPS_PER_WINDOW // area)
     )
-    pairs = zip(frames.items(), denoised._pages, strict=True)
+    pairs = zip(frames.items(), denoised.page_records, strict=True)
     retyped = settings.dtype is not None
-    return {job: frame._with_colours([page.colour], retyped=retyped) for (job, frame), page in pairs}, reports
+    return {job: frame.with_colours([page.colour], retyped=retyped) for (job, frame), page in pairs}, reports

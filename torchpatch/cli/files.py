@@ -35,14 +35,14 @@ class Files:
         check_output(job.target, self._inputs, overwrite=self.overwrite, own_source=job.source)
         result = picture
         if dtype is not None:
-            blanks = [np.broadcast_to(np.zeros((), dtype), page.colour.shape) for page in picture._pages]
-            result = picture._with_colours(blanks, retyped=True)
+            blanks = [np.broadcast_to(np.zeros((), dtype), page.colour.shape) for page in picture.page_records]
+            result = picture.with_colours(blanks, retyped=True)
         notes = self._output(job, result).notes
         if self.error_map is not None:
             if identity(self.error_map) == identity(job.target):
                 raise ImageFileError.about(self.error_map, "cannot be both the output and the error map")
             check_output(self.error_map, self._inputs, overwrite=self.overwrite)
-            blanks = [np.broadcast_to(np.uint8(0), (*page.colour.shape[:2], 1)) for page in picture._pages]
+            blanks = [np.broadcast_to(np.uint8(0), (*page.colour.shape[:2], 1)) for page in picture.page_records]
             plan_output(_picture_of(blanks), Destination(self.error_map), format_for_writing(self.error_map))
         for note in notes:
             say(f"warning: {job.target}: {note}", err=True)
@@ -56,7 +56,7 @@ class Files:
     def save(self, job: Job, result: Picture) -> None:
         self._output(job, result).write(overwrite=self.overwrite)
 
-    def write_error_map(self, errors: list[np.ndarray]) -> None:
+    def write_error_map(self, errors: Sequence[np.ndarray]) -> None:
         """Write the error map, if one was asked for."""
         if self.error_map is None:
             return
@@ -84,7 +84,7 @@ class Files:
 
 
 def _about_alpha(picture: Picture) -> str:
-    page = max(picture._pages, key=lambda page: page.alpha.shape[-1])
+    page = max(picture.page_records, key=lambda page: page.alpha.shape[-1])
     first, last = page.colour.shape[-1] + 1, page.colour.shape[-1] + page.alpha.shape[-1]
     if last < first:
         return ""
@@ -92,12 +92,12 @@ def _about_alpha(picture: Picture) -> str:
     return f"; {channels} taken for alpha and not denoised"
 
 
-def _picture_of(maps: list[np.ndarray]) -> Picture:
+def _picture_of(maps: Sequence[np.ndarray]) -> Picture:
     return Picture(tuple(Page.from_stored(values, values.shape[-1], Metadata()) for values in maps))
 
 
 def read_psf(name: str, max_pixels: int) -> np.ndarray:
-    page, *others = read_image(name, max_pixels=max_pixels)._pages
+    page, *others = read_image(name, max_pixels=max_pixels).page_records
     if others:
         raise ImageFileError.about(name, f"a point-spread function must have one page, got {len(others) + 1}")
     return page.colour.mean(-1, dtype=np.float64).astype(np.float32)
@@ -106,8 +106,8 @@ def read_psf(name: str, max_pixels: int) -> np.ndarray:
 def read_mask(name: str, max_pixels: int) -> np.ndarray:
     """Return `(H, W)` for one page and `(pages, H, W)` for several."""
     picture = read_image(name, max_pixels=max_pixels)
-    if len({page.colour.shape[:2] for page in picture._pages}) > 1:
+    if len({page.colour.shape[:2] for page in picture.page_records}) > 1:
         raise ImageFileError.about(name, "the pages of a mask must have one size")
     black = 127 if picture.format == "JPEG" else 0  # compression leaves ripples in the black
-    valid = np.stack([(page.colour > black).any(-1) for page in picture._pages])
+    valid = np.stack([(page.colour > black).any(-1) for page in picture.page_records])
     return valid[0] if len(valid) == 1 else valid

@@ -35,4 +35,4 @@ def find_sequences(jobs: Sequence[Job]) -> list[list[Job]]:
 
 def as_stack(frames: Sequence[Picture]) -> Picture:
     """Join pictures of one page each."""
-    return Picture(tuple(replace(frame._pages[0], position={"Q": at}) for at, frame in enumerate(frames)))
+    return Picture(tuple(replace(frame.page_records[0], position={"Q": at}) for at, frame in enumerate(frames)))

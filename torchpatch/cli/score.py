@@ -103,9 +103,11 @@ def score(
 
 def _matching_pages(first: Picture, second: Picture, *names: str) -> list[tuple[np.ndarray, np.ndarray]]:
     """Pair the colours of two pictures page by page, or say how they differ."""
-    if len(first._pages) != len(second._pages):
-        raise ValueError(f"{names[0]} has {len(first._pages)} page(s) but {names[1]} has {len(second._pages)}")
-    pairs = [(one.colour, other.colour) for one, other in zip(first._pages, second._pages, strict=True)]
+    if len(first.page_records) != len(second.page_records):
+        raise ValueError(
+            f"{names[0]} has {len(first.page_records)} page(s) but {names[1]} has {len(second.page_records)}"
+        )
+    pairs = [(one.colour, other.colour) for one, other in zip(first.page_records, second.page_records, strict=True)]
     for pair in pairs:
         channels = {page.shape[2] for page in pair}
         if pair[0].shape[:2] != pair[1].shape[:2] or (len(channels) > 1 and channels != {1, 3}):

@@ -1,17 +1,19 @@
 """The contract that every denoiser keeps: shapes, dtypes, the forms of sigma, and freedom from units."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchpatch.checks import Sigma, as_batch, as_map, check_size, full_precision, is_volume
+from torchpatch.denoisers.brightness_correction import BrightnessCorrection
 from torchpatch.denoisers.tunable import POSITIVE
 from torchpatch.noise import whitening
 from torchpatch.noise.level import resolve_sigma
 from torchpatch.noise.spread import centre_and_spread, relative_noise
+from torchpatch.noise.transform import Whitened
 from torchpatch.noise.whitening import RealNoise
 from torchpatch.ops.complex_parts import for_both_parts, from_parts, is_complex, to_parts
 from torchpatch.ops.sheets import to_sheet, to_volume
@@ -125,6 +127,14 @@ def map_on_sheet(value: Any, noisy: Tensor, name: str) -> Any:
     return to_sheet(values if values.shape[2:] == (1, 1, 1) else values.expand(-1, -1, *noisy.shape[2:]))
 
 
+def uneven(level: Tensor, *factors: Tensor | None) -> Tensor:
+    """Return one level for each image, times those of some maps that exist."""
+    level = level.reshape(-1, 1, 1, 1)
+    for factor in factors:
+        level = level if factor is None else level * factor
+    return level
+
+
 class Denoiser(nn.Module):
     """The base of every denoiser. A subclass writes `estimate`, and declares whatever differs from the defaults.
 
@@ -156,9 +166,8 @@ class Denoiser(nn.Module):
     """Set it on a denoiser if its volumes look alike along all three axes, as an MRI scan does and a video does not."""
     pretrained = False
     """Whether the values are already trained, so that tuning them on one image tends to make them worse."""
-    _whitening_reach = whitening.REACH  # what `Blind` adds to `reach`. Whitening and its inverse share it
-    _tile_scale = 1.0  # how much wider than `tile_size` the tiles of a single page may be
-    _takes_tones = False  # whether `estimate` applies the `tones` that `adapt` may give it
+    tones: BrightnessCorrection
+    """What `adapt` has learned about brightness, if anything. `forward` applies it to what `estimate` returns."""
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         """Complex images and a held sigma are dealt with here, so that they serve every subclass's `forward`."""
@@ -195,7 +204,10 @@ class Denoiser(nn.Module):
         """
 
         def method(seen: Observation) -> Tensor:
-            return self.estimate(replace(seen, real_noise=real_noise))
+            estimate, correction = self.estimate(replace(seen, real_noise=real_noise)), getattr(self, "tones", None)
+            if isinstance(correction, BrightnessCorrection) and seen.pages == estimate.shape[1] == 1:
+                return correction(estimate, seen)  # it has learned on single grey images
+            return estimate
 
         if self.takes_volumes:
             return run_on_volume(method, noisy, sigma, spread, frames=self.frames, isotropic=self.isotropic)
@@ -253,6 +265,14 @@ class Denoiser(nn.Module):
         """
         return peak
 
+    def sigma_for(self, whitened: Whitened) -> Tensor:
+        """The sigma to be told for a batch that `Blind` has whitened: `suitable_sigma`, times any unevenness."""
+        return uneven(self.suitable_sigma(whitened.deviation, whitened.peak), whitened.unevenness)
+
+    def tile_and_margin(self, tile_size: int, *, whitened: bool) -> tuple[int, int]:
+        """The side and the margin of a page's tiles. `whitened` says that `Blind`'s filters surround the method."""
+        return tile_size, self.reach + (whitening.REACH if whitened else 0)
+
     def blur(self, sharp: Tensor) -> Tensor:
         """Turn an estimate back into what the noise was added to. Only a method that deblurs changes it."""
         return sharp
@@ -262,22 +282,21 @@ class Denoiser(nn.Module):
         """Whether the method has been given a blur to undo."""
         return self.takes_blur and getattr(self, "psf", None) is not None
 
-    def _white_noise_filter(self) -> tuple[Callable[..., Tensor], float]:
-        """The filter that does the work, and the factor on its sigma. Only a wrapper gives another than itself."""
-        return self, 1.0
+    @property
+    def gives_error(self) -> bool:
+        """Whether the method has written `with_error`."""
+        return type(self).with_error is not Denoiser.with_error
 
-    def _white_noise_task(self, batch: Tensor, sigma: Sigma, model: Any = None) -> "WhiteNoiseTask":
-        level = resolve_sigma(self._given_or_held(sigma), batch).detach()
-        return WhiteNoiseTask(self, batch, level, level)
+    def with_error(self, noisy: Tensor, sigma: Sigma = None) -> tuple[Tensor, Tensor]:
+        """Return what `forward` does, and the squared error that the method expects at each pixel."""
+        raise NotImplementedError(f"{type(self).__name__} cannot estimate its error")
 
-
-@dataclass(frozen=True)
-class WhiteNoiseTask:
-    """A job as the innermost denoiser meets it, which is where `tune` measures its loss."""
-
-    denoiser: Denoiser
-    image: Tensor
-    sigma: Tensor
-    told_sigma: Tensor
-    options: dict[str, RealNoise] = field(default_factory=dict)
-    """The denoiser's other keyword arguments."""
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """Whole weights bring their brightness correction, or their lack of one."""
+        if f"{prefix}tones.values" in state_dict and not hasattr(self, "tones"):
+            self.tones = BrightnessCorrection().to(next(self.parameters(), torch.empty(0)))
+        elif isinstance(getattr(self, "tones", None), BrightnessCorrection):
+            missing = self.state_dict(prefix=prefix).keys() - state_dict.keys()
+            if missing == self.tones.state_dict(prefix=f"{prefix}tones.").keys():
+                del self.tones
+        super()._load_from_state_dict(state_dict, prefix, *arguments)

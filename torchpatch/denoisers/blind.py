@@ -3,26 +3,16 @@
 import math
 from collections.abc import Callable
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
-import torch
 from torch import Tensor, nn
 
-from torchpatch.checks import Sigma, as_batch, full_precision
-from torchpatch.denoisers.base import Denoiser, WhiteNoiseTask
+from torchpatch.checks import Sigma, as_batch
+from torchpatch.denoisers.base import Denoiser
 from torchpatch.denoisers.foreign import as_denoiser, check_denoiser
-from torchpatch.denoisers.white_problem import WhiteProblem
+from torchpatch.denoisers.real_noise import WhiteNoiseTask, whitened_statistics
+from torchpatch.noise.level import resolve_sigma
 from torchpatch.noise.model import NoiseModel
-
-_SAMPLE_TILES, _SAMPLE_SIDE = 8, 64
-
-
-class Outcome(NamedTuple):
-    estimate: Tensor
-    variance: Tensor | None
-    """The expected squared error, if it was asked for."""
-    doubted: Tensor
-    """`(B,)`: the share of the pixels at which the last check put something back."""
 
 
 class Blind(Denoiser):
@@ -70,14 +60,15 @@ class Blind(Denoiser):
             )
         if as_batch(noisy).shape[0] == 0 or self.strength == 0:
             return noisy.clone()
-        return self._run(noisy, model, **options).estimate
+        outcome = WhiteNoiseTask.of(self._inner, as_batch(noisy), model).run(self.strength, **options)
+        return outcome.estimate.reshape(noisy.shape).to(noisy.dtype)
 
     def extra_repr(self) -> str:
         return f"strength={self.strength}"
 
     @property
     def reach(self) -> int:
-        return self._inner.reach + self._inner._whitening_reach
+        return self._inner.tile_and_margin(1, whitened=True)[1]
 
     @property
     def period(self) -> int:
@@ -86,10 +77,7 @@ class Blind(Denoiser):
     def image_statistics(self, batch: Tensor, sigma: Sigma = None, model: NoiseModel | None = None) -> dict[str, Any]:
         """The keyword arguments of `forward` that give each tile the statistics of the whole image."""
         model = NoiseModel.estimate(batch) if model is None else model
-        with full_precision(batch):
-            problem = WhiteProblem.of(_patchwork(batch.detach()), model, linear=self._inner.deblurs)
-        inner = self._inner.image_statistics(problem.image, self.strength * problem.sigma_for(self._inner))
-        return {"model": model, **inner}
+        return {"model": model, **whitened_statistics(self._inner, batch, model, self.strength)}
 
     def blur(self, sharp: Tensor) -> Tensor:
         return self._inner.blur(sharp)
@@ -98,45 +86,22 @@ class Blind(Denoiser):
     def _inner(self) -> Denoiser:
         return as_denoiser(self.denoiser)
 
-    def _run(self, noisy: Tensor, model: NoiseModel | None, slack: float = 1.0, **options: Any) -> Outcome:
-        """`slack` scales how much the last check lets a denoiser remove."""
-        batch, inner = as_batch(noisy), self._inner
-        with full_precision(batch):
-            problem = WhiteProblem.of(batch, model, linear=inner.deblurs)
-        sigma = self.strength * problem.sigma_for(inner)
-        denoised, variance = call_denoiser(inner, problem.image, sigma, **problem.options_for(inner), **options)
-        with full_precision(batch):
-            denoised, doubted = denoised.to(batch.dtype), torch.zeros_like(problem.sigma)
-            if not inner.deblurs:  # sharpening rightly changes more than the noise
-                denoised, doubted = problem.checked(denoised, slack * max(self.strength, 1))
-            estimate = problem.restore(denoised)
-            variance = None if variance is None else problem.restore_variance(variance, estimate)
-            return Outcome(estimate.reshape(noisy.shape).to(noisy.dtype), variance, doubted)
 
-    def _white_noise_filter(self) -> tuple[Callable[..., Tensor], float]:
-        return self.denoiser, self.strength
-
-    def _white_noise_task(self, batch: Tensor, sigma: Sigma, model: NoiseModel | None = None) -> WhiteNoiseTask:
-        if sigma is not None:
-            raise ValueError("sigma must be None for Blind, which estimates the noise itself")
-        problem = WhiteProblem.of(batch, model, linear=self._inner.deblurs)
-        unevenness = 1 if problem.unevenness is None else problem.unevenness
-        level, told = problem.deviation.view(-1, 1, 1, 1) * unevenness, problem.sigma_for(self._inner)
-        told = told.view(-1, 1, 1, 1) if told.ndim == 1 else told
-        return WhiteNoiseTask(self._inner, problem.image, level, told, problem.options_for(self._inner))
+def unwrap(method: Any) -> tuple[Any, float]:
+    """Return the denoiser inside any number of `Blind`, and the factor that they put on its sigma."""
+    strength = 1.0
+    while isinstance(method, Blind):
+        method, strength = method.denoiser, strength * method.strength
+    return method, strength
 
 
-def call_denoiser(
-    denoiser: Any, noisy: Tensor, sigma: Tensor, *, with_error: bool = False, **options: Any
-) -> tuple[Tensor, Tensor | None]:
-    """Return the estimate, and its expected squared error if that is wanted."""
-    return denoiser.with_error(noisy, sigma, **options) if with_error else (denoiser(noisy, sigma, **options), None)
-
-
-def _patchwork(batch: Tensor) -> Tensor:
-    """A bounded stand-in for a large image: evenly spaced pieces of it, side by side."""
-    indices = []
-    for side in batch.shape[-2:]:
-        index = torch.arange(min(side, _SAMPLE_TILES * _SAMPLE_SIDE), device=batch.device)
-        indices.append(index + (2 * (index // _SAMPLE_SIDE) + 1) * (side - len(index)) // (2 * _SAMPLE_TILES))
-    return batch[..., indices[0][:, None], indices[1]]
+def white_noise_task(
+    denoiser: Denoiser, batch: Tensor, sigma: Sigma, model: NoiseModel | None = None
+) -> WhiteNoiseTask:
+    """Return what a denoiser, or the one inside a `Blind`, is given for a batch."""
+    if not isinstance(denoiser, Blind):
+        level = resolve_sigma(denoiser.held_sigma if sigma is None else sigma, batch).detach()
+        return WhiteNoiseTask(denoiser, batch, level, level)
+    if sigma is not None:
+        raise ValueError("sigma must be None for Blind, which estimates the noise itself")
+    return WhiteNoiseTask.of(as_denoiser(denoiser.denoiser), batch, model)

@@ -101,7 +101,7 @@ def _new_volume(picture: Picture) -> _Volume:
     import nibabel
 
     first = picture._pages[0]
-    shape = (*first.colour.shape[1::-1], *picture._stack_shape[::-1])
+    shape = (*first.colour.shape[1::-1], *picture.stack_shape[::-1])
     header = nibabel.Nifti1Header() if max(shape) < 2**15 else nibabel.Nifti2Header()
     header.set_data_shape(shape)
     header.set_zooms([(first.spacing or {}).get(axis, 1) for axis in ("X", "Y", *_AXES)[: len(shape)]])

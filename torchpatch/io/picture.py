@@ -122,7 +122,7 @@ class Picture:
             )
         dtype = self._pages[0].colour.dtype
         images = (image.detach().cpu().double().movedim(0, -1).numpy() for image in batch)
-        return self._with_colours([cast(image * full_scale(dtype), dtype) for image in images])
+        return self.with_colours([cast(image * full_scale(dtype), dtype) for image in images])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.pixels, dtype, copy=None)
@@ -135,7 +135,12 @@ class Picture:
         )
 
     @property
-    def _stack_shape(self) -> tuple[int, ...]:
+    def page_records(self) -> tuple[Page, ...]:
+        """Each page's own arrays, `colour` and `alpha`, both `(H, W, C)`, with what the file says about the page."""
+        return self._pages
+
+    @property
+    def stack_shape(self) -> tuple[int, ...]:
         """The lengths of the axes that the pages lie on."""
         shape, count = self._array_shape or (), len(self._pages)
         leading = (shape[:length] for length in range(len(shape) - 1))
@@ -146,7 +151,7 @@ class Picture:
         """Whether it has all the pages of its file."""
         return len(self._pages) >= len(self._source.dtypes)
 
-    def _with_colours(self, colours: Sequence[np.ndarray], *, retyped: bool = False) -> "Picture":
+    def with_colours(self, colours: Sequence[np.ndarray], *, retyped: bool = False) -> "Picture":
         """Replace the colours, in the same units. `retyped` says that their type was asked for.
 
         That matters where it is the type that they had: a file's scaled integers are floats in memory.

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torchmetrics import MeanMetric
 
 from torchpatch.checks import Sigma, as_batch, check_size, full_precision
+from torchpatch.denoisers.blind import unwrap, white_noise_task
 from torchpatch.denoisers.foreign import as_denoiser
 from torchpatch.denoisers.tunable import parameter_groups
 from torchpatch.lightning.master_weights import MasterWeights
@@ -125,13 +126,13 @@ class DenoisingModule(LightningModule):
         task = Task(self, noisy, resolve_sigma(batch.get("sigma"), as_batch(noisy)))
         if not models_noise(model) or batch.get("sigma") is None:
             return task, task
-        inner, strength = model._white_noise_filter()
+        inner, strength = unwrap(model)
         if "noise" not in batch:  # a known sigma takes the noise model's place, as it does in `denoise`
             task = Task(lambda images, sigma: inner(images, strength * sigma), noisy, task.sigma)
             return task, task
         noise = batch_noise(batch["noise"])
         with full_precision(as_batch(noisy)):
-            white = model._white_noise_task(as_batch(noisy), None, noise)
+            white = white_noise_task(model, as_batch(noisy), None, noise)
         return (
             Task(lambda images, _: self(images, noise), noisy, task.sigma),
             Task(

@@ -54,7 +54,7 @@ def predict_file(
         batch["error"] = str(error if isinstance(error, OSError) else ImageFileError.about(batch["path"], error))
         warnings.warn(f"skipped {batch['error']}", stacklevel=2)
         return None
-    if "noisy" not in batch or not all(np.can_cast(page.colour.dtype, np.float32) for page in result._pages):
+    if "noisy" not in batch or not all(np.can_cast(page.colour.dtype, np.float32) for page in result.page_records):
         batch["picture"] = result
     if "noisy" not in batch:
         return [page.to_tensor() for page in result.pages]
@@ -78,5 +78,5 @@ def _denoise(
             return own_forward(noisy, level)
         return model(noisy, sigma=level) if takes_sigma else model(noisy)
 
-    method = _AsTrained(model, call, full_scale(picture._pages[0].colour.dtype), batch["channels"])
+    method = _AsTrained(model, call, full_scale(picture.page_records[0].colour.dtype), batch["channels"])
     return denoise(picture, sigma, method=method, device=device, progress=False)

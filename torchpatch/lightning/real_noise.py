@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpatch.denoisers.base import Denoiser
+from torchpatch.denoisers.blind import Blind
 from torchpatch.noise.model import NoiseModel
 
 _IN_IMAGE_UNITS = ("values", "sigmas", "limits")
@@ -14,7 +14,7 @@ _IN_IMAGE_UNITS = ("values", "sigmas", "limits")
 
 def models_noise(model: object) -> bool:
     """Whether a model is a filter for white noise inside a noise model, as `Blind` is."""
-    return isinstance(model, Denoiser) and model._white_noise_filter()[0] is not model
+    return isinstance(model, Blind)
 
 
 class FileNoise:

@@ -3,7 +3,6 @@
 import copy
 import itertools
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpatch.backends.selection import use_backend
+from torchpatch.pipeline.messages import warn
 from torchpatch.pipeline.pages import NoisyPage
 from torchpatch.pipeline.settings import Settings
 
@@ -36,7 +36,7 @@ def resolve_device(device: torch.device | str | None, image: object = None) -> t
     try:
         return CPU if accelerator is None else torch.ones(1, device=accelerator).device
     except RuntimeError as error:  # it is full, or too old for this build of torch
-        warnings.warn(f"{accelerator} cannot be used, so the CPU is: {str(error).splitlines()[0]}", stacklevel=3)
+        warn(f"{accelerator} cannot be used, so the CPU is: {str(error).splitlines()[0]}")
         return CPU
 
 
@@ -84,10 +84,10 @@ class Placement:
             problem = f"{self.device} ran out of memory"
             if may_shrink:
                 self.tile_size = max(self.tile_size // 2, _SMALLEST_TILE)
-                warnings.warn(f"{problem}, so the tiles are now about {self.tile_size} pixels wide", stacklevel=2)
+                warn(f"{problem}, so the tiles are now about {self.tile_size} pixels wide")
             else:
                 self.device, self.has_left = CPU, True
-                warnings.warn(f"{problem}, so the CPU takes over", stacklevel=2)
+                warn(f"{problem}, so the CPU takes over")
 
     def applied_to(self, settings: Settings) -> Settings:
         return replace(settings, device=self.device, tile_size=settings.tile_size if self.has_left else self.tile_size)

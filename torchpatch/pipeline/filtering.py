@@ -4,16 +4,18 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpatch.checks import Sigma, as_map
 from torchpatch.denoisers.base import Denoiser
-from torchpatch.denoisers.blind import Blind, Outcome, call_denoiser
 from torchpatch.denoisers.missing import interpolate_missing
+from torchpatch.denoisers.real_noise import Outcome, WhiteNoiseTask, whitened_statistics
+from torchpatch.denoisers.wrapper import Wrapper
 from torchpatch.noise import whitening
+from torchpatch.noise.model import NoiseModel
 from torchpatch.noise.spread import centre_and_spread
 from torchpatch.pipeline.defects import background_in_wide_holes, find_spikes, without_spikes
 from torchpatch.pipeline.integers import round_keeping_light
@@ -42,14 +44,15 @@ class PageFilter:
     limits: tuple[float, float]
 
     @classmethod
-    def of(cls, page: NoisyPage, plan: Plan, settings: Settings, *, has_holes: bool) -> "PageFilter":
+    def of(cls, page: NoisyPage, plan: Plan, settings: Settings) -> "PageFilter":
         batch = page.as_batch()  # four times the size of an 8-bit page, so it is not kept
         if page.sigma is None:
-            statistics = Blind(plan.denoiser, strength=plan.strength).image_statistics(batch, model=plan.model)
+            assert plan.model is not None
+            statistics = whitened_statistics(plan.denoiser, batch, plan.model, plan.strength)
         else:
             statistics = plan.denoiser.image_statistics(batch, plan.strength * page.sigma[None].to(batch))
         centre, spread = centre_and_spread(batch)
-        background = background_in_wide_holes(batch) if has_holes else None
+        background = background_in_wide_holes(batch) if page.has_holes else None
         limits = page.limits(within_depth=not plan.denoiser.deblurs)
         return cls(page, plan, settings, statistics, centre, spread, background, limits)
 
@@ -73,13 +76,17 @@ class PageFilter:
     def tiles(self, pages: int) -> list[Tile]:
         """Plan the tiles, for this many pages at once."""
         denoiser, (channels, height, width) = self.plan.denoiser, self.page.pixels.shape
-        margin = denoiser.reach if self.settings.margin is None else self.settings.margin
-        if self.page.sigma is None:
-            margin += denoiser._whitening_reach if self.settings.margin is None else whitening.REACH
-        load = max(1, pages * (channels + 1) / 2 / _FULL_TILES_AT_ONCE)
-        tile_size = self.settings.tile_size
-        size = math.ceil(tile_size * denoiser._tile_scale if pages == 1 else tile_size / math.sqrt(load))
+        tile_size, is_whitened = self.settings.tile_size, self.page.sigma is None
+        size, margin = denoiser.tile_and_margin(tile_size, whitened=is_whitened)
+        if self.settings.margin is not None:
+            margin = self.settings.margin + (whitening.REACH if is_whitened else 0)
+        if pages > 1:
+            size = math.ceil(tile_size / math.sqrt(max(1, pages * (channels + 1) / 2 / _FULL_TILES_AT_ONCE)))
         return plan_tiles(height, width, size=size, reach=margin, period=denoiser.period)
+
+    def model_of(self, tile: Tile) -> NoiseModel:
+        assert self.plan.model is not None
+        return self.plan.model.crop(tile.rows.read, tile.columns.read, self.page.pixels.shape[1:])
 
     def mended(self, tile: Tile) -> tuple[Tensor, Tensor, Tensor]:
         """Interpolate over a tile's holes and spikes. Return it, where it is still data, and where the spikes were."""
@@ -93,78 +100,77 @@ class PageFilter:
             return torch.where(valid, image, self.centre + interpolate_missing(image - self.centre, valid))
 
         def sigma_at(values: Tensor) -> Tensor:
-            return self.statistics["model"].sigma_map(values) if part.sigma is None else part.sigma.to(values)
+            return self.model_of(tile).sigma_map(values) if part.sigma is None else part.sigma.to(values)
 
         mended = filled(noisy)
         spikes = valid & (self.settings.may_guess(part.sigma) and find_spikes(mended, sigma_at))
         return (filled(without_spikes(noisy, spikes)) if spikes.any() else mended), valid & ~spikes, spikes
 
 
+class PreparedTile(NamedTuple):
+    """One tile of some pages, with its margin."""
+
+    task: WhiteNoiseTask
+    noisy: Tensor
+    """With holes and spikes interpolated."""
+    valid: Tensor
+    spikes: Tensor
+
+
+def prepare_tile(denoiser: Denoiser, filters: Sequence[PageFilter], tile: Tile) -> PreparedTile:
+    noisy, valid, spikes = map(torch.cat, zip(*(each.mended(tile) for each in filters), strict=True))
+    if sigmas := [tile.read(each.page.sigma) for each in filters if each.page.sigma is not None]:
+        sigma = torch.stack(sigmas).to(noisy)
+        return PreparedTile(WhiteNoiseTask(denoiser, noisy, sigma, sigma), noisy, valid, spikes)
+    model = NoiseModel.cat([each.model_of(tile) for each in filters])
+    return PreparedTile(WhiteNoiseTask.of(denoiser, noisy, model), noisy, valid, spikes)
+
+
 def filter_pages(
     filters: Sequence[PageFilter], kept: slice, run: Run, advance: Callable[[int], None], *, few_counts: bool
 ) -> float:
-    """Write the results of the `kept` pages. Return the number of pixels at which the last check put something back."""
-    denoiser, doubted = filters[0].plan.denoiser, 0.0
+    """Write the results of the `kept` pages. Return the number of pixels at which something was put back."""
+    denoiser, put_back = filters[0].plan.denoiser, 0.0
     if len(filters) > 1:
         denoiser = _AcrossPages(denoiser, run)
     for tile in filters[0].tiles(len(filters)):
-        noisy, valid, spikes = map(torch.cat, zip(*(each.mended(tile) for each in filters), strict=True))
-        estimate, variance, doubted_share = _filter(denoiser, filters, tile, noisy, valid)
-        estimate = estimate.masked_fill(spikes, torch.nan)  # a lone bright pixel may be a star, so it stays
+        prepared = prepare_tile(denoiser, filters, tile)
+        estimate, variance, put_back_share = _filter(prepared, filters)
+        noisy, estimate = (
+            prepared.noisy,
+            estimate.masked_fill(prepared.spikes, torch.nan),
+        )  # a lone bright pixel may be a star, so it stays
         for index in range(len(filters))[kept]:
             own_variance = None if variance is None else variance[index, None]
             filters[index].write(tile, estimate[index, None], own_variance, noisy[index, None], few_counts=few_counts)
-            doubted += doubted_share[index].item() * tile.area
+            put_back += put_back_share[index].item() * tile.area
             advance(tile.area)
-    return doubted
+    return put_back
 
 
-def _filter(denoiser: Denoiser, filters: Sequence[PageFilter], tile: Tile, noisy: Tensor, valid: Tensor) -> Outcome:
-    middle = filters[len(filters) // 2]
-    strength = middle.plan.strength
+def _filter(prepared: PreparedTile, filters: Sequence[PageFilter]) -> Outcome:
+    middle, valid = filters[len(filters) // 2], prepared.valid
     options: dict[str, Any] = middle.statistics | {"with_error": middle.page.error is not None}
     # Deep inside a hole there is nothing to fill from, and the page's median stands in.
-    if denoiser.takes_mask and not valid.all() and valid.flatten(2).any(2).all():
+    if prepared.task.denoiser.takes_mask and not valid.all() and valid.flatten(2).any(2).all():
         options["mask"] = valid
-    sigmas = [tile.read(each.page.sigma) for each in filters if each.page.sigma is not None]
-    if not sigmas:
-        slack = _SLACK_ACROSS_PAGES if len(filters) > 1 else 1.0
-        return Blind(denoiser, strength=strength)._run(noisy, slack=slack, **options)
-    estimate, variance = call_denoiser(denoiser, noisy, strength * torch.stack(sigmas).to(noisy), **options)
-    return Outcome(estimate, variance, noisy.new_zeros(len(noisy)))
+    return prepared.task.run(middle.plan.strength, _SLACK_ACROSS_PAGES if len(filters) > 1 else 1.0, **options)
 
 
-class _AcrossPages(Denoiser):
+class _AcrossPages(Wrapper):
     """Hands a batch of pages to a denoiser as one volume. All that surrounds it goes on working page by page."""
 
     def __init__(self, denoiser: Denoiser, run: Run) -> None:
-        super().__init__()
-        self.denoiser = copy.copy(denoiser)
+        super().__init__(copy.copy(denoiser))
         self.denoiser.frames, self.denoiser.isotropic = run.frames, run.isotropic
-        self.takes_mask, self.takes_real_noise = denoiser.takes_mask, denoiser.takes_real_noise
 
-    def forward(self, noisy: Tensor, sigma: Sigma = None, **options: Any) -> Tensor:
-        return self._as_volume(self.denoiser, noisy, sigma, options)[0].transpose(0, 1)
-
-    def with_error(self, noisy: Tensor, sigma: Sigma = None, **options: Any) -> tuple[Tensor, ...]:
-        return tuple(
-            each[0].transpose(0, 1) for each in self._as_volume(self.denoiser.with_error, noisy, sigma, options)
-        )
-
-    @staticmethod
-    def _as_volume(call: Any, noisy: Tensor, sigma: Sigma, options: dict[str, Any]) -> Any:
+    def around(self, call: Any, noisy: Tensor, sigma: Sigma, options: dict[str, Any]) -> tuple[Tensor, ...]:
         assert sigma is not None
         levels = as_map(sigma, noisy, "sigma")
         levels = levels[:1] if (levels == levels[:1]).all() else levels
-        if "real_noise" in options:  # the pages share one noise model
+        if "real_noise" in options:  # the pages share one transform
             options["real_noise"] = options["real_noise"].map(lambda part: part[:1])
         if "mask" in options:
             options["mask"] = options["mask"].transpose(0, 1)[None]
-        return call(noisy.transpose(0, 1)[None], levels.transpose(0, 1)[None], **options)
-
-    @property
-    def deblurs(self) -> bool:
-        return self.denoiser.deblurs
-
-    def suitable_sigma(self, total: Tensor, peak: Tensor) -> Tensor:
-        return self.denoiser.suitable_sigma(total, peak)
+        results = call(noisy.transpose(0, 1)[None], levels.transpose(0, 1)[None], **options)
+        return tuple(each[0].transpose(0, 1) for each in results)

@@ -1,13 +1,13 @@
 """Whether the result's type can hold the result."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchpatch.noise.model import NoiseModel
+from torchpatch.pipeline.messages import warn
 from torchpatch.pipeline.pages import NoisyPage, dtype_range, exact_dtype
 
 _MOST_VARIANCE = 3.0  # in levels². Denoising leaves a tenth of it or less, which is about what rounding adds
@@ -41,7 +41,7 @@ def check_result_type(pages: Sequence[NoisyPage], *, fills: bool) -> None:
         or largest - overshoot > highest
         or (is_coarse and 0 < largest - least < _FEWEST_LEVELS)
     ):
-        warnings.warn(f"{name} cannot hold values from {least:g} to {largest:g} well: {_ADVICE}", stacklevel=6)
+        warn(f"{name} cannot hold values from {least:g} to {largest:g} well: {_ADVICE}")
 
 
 def has_nothing_to_remove(page: NoisyPage, model: NoiseModel) -> bool:
@@ -59,10 +59,7 @@ def holds_few_counts(page: NoisyPage, model: NoiseModel) -> bool:
     variance, brighter = (model.sigma_map(typical + step).square() for step in (0, 1))
     if not torch.any((variance < _MOST_VARIANCE) & (brighter - variance > _LEAST_GAIN)):
         return False
-    warnings.warn(
-        f"integers cannot hold a result of so few counts, so much of the noise is left: {_ADVICE}",
-        stacklevel=7,
-    )
+    warn(f"integers cannot hold a result of so few counts, so much of the noise is left: {_ADVICE}")
     return True
 
 

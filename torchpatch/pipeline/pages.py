@@ -56,6 +56,8 @@ class NoisyPage:
     nodata: tuple[float, ...] = ()
     fill: bool = True
     is_mosaic: bool = False
+    has_holes: bool = False
+    """Whether some pixels are filled in."""
     single_precision: bool = False
     """Whether to compute in float32 even if the pixels are wider."""
     position: Mapping[str, int] = field(default_factory=dict)

@@ -1,20 +1,19 @@
 """The choices that the pages of a stack share: one noise model and one denoiser."""
 
 import copy
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 import torchpatch as tp
 from torchpatch.denoisers.base import Denoiser
-from torchpatch.denoisers.foreign import in_unit_range
+from torchpatch.denoisers.foreign import as_denoiser, in_unit_range
 from torchpatch.noise.spread import centre_and_spread, relative_noise
 from torchpatch.pipeline.defects import count_scattered
 from torchpatch.pipeline.devices import device_for, placed_on
+from torchpatch.pipeline.messages import warn
 from torchpatch.pipeline.methods import Method, build_denoiser, choose_method
 from torchpatch.pipeline.pages import NoisyPage
 from torchpatch.pipeline.settings import Settings
@@ -46,7 +45,7 @@ class Plan:
         )
 
 
-def make_plan(pages: Sequence[NoisyPage], settings: Settings, *, has_holes: bool) -> Plan:
+def make_plan(pages: Sequence[NoisyPage], settings: Settings) -> Plan:
     enough = max(_MOST_SAMPLED_PAGES, _ENOUGH_SAMPLED_PIXELS // pages[0].area)
     count = min(len(pages), enough, max(1, _MOST_SAMPLED_VALUES // pages[0].pixels.numel()))
     sampled = [pages[(2 * index + 1) * len(pages) // (2 * count)] for index in range(count)]
@@ -54,7 +53,7 @@ def make_plan(pages: Sequence[NoisyPage], settings: Settings, *, has_holes: bool
     given = [page.sigma for page in sampled if page.sigma is not None]
     sigma = torch.stack(given).to(batch) if given else None
     model = None if given else tp.NoiseModel.estimate(batch, pooled=True)
-    method, strength = _without_blind(settings.method, settings.strength)
+    method, strength = settings.method, settings.strength
     device = device_for(pages[0], settings)
 
     def noisiness() -> float:
@@ -63,7 +62,7 @@ def make_plan(pages: Sequence[NoisyPage], settings: Settings, *, has_holes: bool
 
     need = "a blur" if settings.psf is not None else "an error map" if pages[0].error is not None else None
     if isinstance(method, str):
-        if method == "auto" and has_holes and _is_riddled(batch):
+        if method == "auto" and any(page.has_holes for page in pages) and _is_riddled(batch):
             method = "cawf"
         name = choose_method(method, need)
         with torch.device("cpu"):
@@ -74,7 +73,7 @@ def make_plan(pages: Sequence[NoisyPage], settings: Settings, *, has_holes: bool
     tuned = {}
     if settings.tune:
         if denoiser.pretrained:
-            warnings.warn(f"{name} is already trained, and tuning it often makes it worse", stacklevel=6)
+            warn(f"{name} is already trained, and tuning it often makes it worse")
         denoiser = copy.deepcopy(denoiser)  # others may hold it
         tuned = _tune(denoiser, batch.to(device), None if sigma is None else sigma.to(device), strength)
     if model is not None and denoiser.deblurs:
@@ -99,21 +98,11 @@ def _is_riddled(batch: Tensor) -> bool:
     return count_scattered(~batch.isfinite()) > _MOST_INTERPOLATED_SHARE * batch[:, 0].numel()
 
 
-def _without_blind(method: Any, strength: float) -> tuple[Method, float]:
-    """The noise model is applied here, to whole pages, so of a `Blind` only its denoiser and strength are needed."""
-    while isinstance(method, Denoiser):
-        inner, factor = method._white_noise_filter()
-        if inner is method:
-            break
-        method, strength = inner, strength * factor
-    return method, strength
-
-
 def _adopt(method: Callable[..., Tensor], settings: Settings, device: torch.device, need: str | None) -> Denoiser:
     """Make a user's own Module or function ready for tiles."""
     if settings.psf is not None:
         raise ValueError("psf goes with the methods auto, cawf and awf: give a Module its psf when you build it")
-    if need and not hasattr(method, "with_error"):
+    if need and not as_denoiser(method).gives_error:
         raise ValueError(f"{name_of(method)} cannot make {need}, since it has no with_error method")
     return in_unit_range(placed_on(method, device) if isinstance(method, nn.Module) else method)
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from torchpatch.denoisers.white_problem import WhiteProblem
 from torchpatch.noise.model import NoiseModel
+from torchpatch.noise.transform import Whitened
 from torchpatch.ops.grid import binomial_blur
 from torchpatch.pipeline.pages import NoisyPage
 from torchpatch.pipeline.tiling import Tile, plan_tiles
@@ -49,7 +49,7 @@ class NoiseSample:
         """Return `None` if the page shows no noise."""
         batch = page.as_batch()
         if page.sigma is None:
-            problem = WhiteProblem.of(batch, model)
+            problem = Whitened.of(batch, model)
             image, sigma = problem.image.masked_fill(~problem.known, torch.nan), _SHORTFALL * problem.deviation
         else:
             image, sigma = batch, page.sigma.to(batch)

@@ -11,9 +11,10 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from torchpatch import Denoiser, NoiseModel
-from torchpatch.denoisers.white_problem import WhiteProblem
+from torchpatch import NoiseModel
 from torchpatch.noise.colour import ColourSpace
+from torchpatch.noise.safeguards import restore
+from torchpatch.noise.transform import Whitened
 from torchpatch.noise.whitening import RealNoise, apply_gain
 from train import sensors
 from train.photographs import PhonePairs, Photographs
@@ -32,11 +33,11 @@ def _sensor(kind: str, photographs: Photographs, rng: Generator) -> sensors.Sens
     return getattr(sensors, kind)(scene, rng)
 
 
-def _target_for(problem: WhiteProblem, reference: Tensor) -> Tensor:
+def _target_for(problem: Whitened, reference: Tensor) -> Tensor:
     """The denoised image from which `Blind` would restore the reference, with all of its corrections."""
-    target = wanted = WhiteProblem.of(reference, problem.model).image
+    target = wanted = Whitened.of(reference, problem.model).image
     for _ in range(2):
-        target = target + wanted - WhiteProblem.of(problem.restore(target), problem.model).image
+        target = target + wanted - Whitened.of(restore(problem, target), problem.model).image
     return target
 
 
@@ -52,10 +53,10 @@ def _take(photographs: Photographs, phones: PhonePairs, rng: Generator) -> Pictu
     model = NoiseModel.estimate(shots[:1])
     if shots.shape[1] != 3 or not model.sigmas.all():
         return None
-    problem = WhiteProblem.of(shots, model)
+    problem = Whitened.of(shots, model)
     # Shots are averaged after the transform. `Blind` removes the bias of its curve, so the network must not as well.
     centre = problem.image.mean(0, keepdim=True) if reference is None else _target_for(problem, reference)
-    space = ColourSpace.of(centre, problem.sigma_for(Denoiser())[:1].view(1, 1, 1, 1))
+    space = ColourSpace.of(centre, problem.peak[:1].view(1, 1, 1, 1))
     log_gain, rise = problem.real_noise.map(lambda part: part[:1])
     # A weight that came from the shots would favour their upward errors, and teach the network to brighten.
     level = model.sigma_map(scene).square().mean(1, keepdim=True)

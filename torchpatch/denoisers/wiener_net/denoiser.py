@@ -2,19 +2,18 @@
 
 import math
 from contextlib import nullcontext
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpatch.denoisers.base import Denoiser, Observation
+from torchpatch.denoisers.base import Denoiser, Observation, uneven
 from torchpatch.denoisers.tunable import tunable
 from torchpatch.denoisers.wiener_net.across import denoise_across
 from torchpatch.denoisers.wiener_net.corrector import Corrector
 from torchpatch.denoisers.wiener_net.groups import CAMERA, COLOUR, GREY, change_by_groups
 from torchpatch.denoisers.wiener_net.pilot import PERIOD, PilotNetwork, saturated
-from torchpatch.denoisers.wiener_net.tones import Tones
 from torchpatch.noise.colour import ColourSpace
+from torchpatch.noise.transform import Whitened
 from torchpatch.noise.whitening import RealNoise
 from torchpatch.ops.grid import binomial_blur, mirror_pad
 from torchpatch.ops.neighbourhoods import local_mean
@@ -50,10 +49,7 @@ class WienerNet(Denoiser):
     tuning_loss = "sure"
     takes_volumes = True
     takes_real_noise = True
-    _takes_tones = True
     reach = 48  # in theory the network sees further, but what comes from there is far below the noise
-    _whitening_reach = 0  # the tail of the whitening filter is as faint by then
-    _tile_scale = 4 / 3  # it needs little memory, and its margin is wide
     period = math.lcm(PERIOD, GREY.stride, COLOUR.stride, CAMERA.stride)
 
     ridge = tunable(above=0.05, below=3)
@@ -84,18 +80,16 @@ class WienerNet(Denoiser):
         estimate = (
             denoise_across(denoise_pages, noisy, sigma, observation) if is_across else denoise_pages(noisy, sigma)
         )
-        estimate = space.decode(join_pages(split_pages(estimate, pages)[..., :height, :width], pages).contiguous())
-        # Tones were learned on single grey images, and only `adapt` adds them.
-        has_tones = hasattr(self, "tones") and pages == estimate.shape[1] == 1
-        return self.tones(estimate, observation) if has_tones else estimate
+        return space.decode(join_pages(split_pages(estimate, pages)[..., :height, :width], pages).contiguous())
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        """Whole weights bring their tones, or their lack of them."""
-        if f"{prefix}tones.values" in state_dict and not hasattr(self, "tones"):
-            self.tones = Tones().to(self.pilot.grey.fine)
-        elif {f"{prefix}tones.values", f"{prefix}raw_share"} & state_dict.keys() == {f"{prefix}raw_share"}:
-            self._modules.pop("tones", None)
-        super()._load_from_state_dict(state_dict, prefix, *arguments)
+    def sigma_for(self, whitened: Whitened) -> Tensor:
+        """Told of more noise than there is, the networks brighten their result and keep lone photons as detail."""
+        level = self.suitable_sigma(whitened.deviation, whitened.unbiased_peak)
+        return uneven(level, whitened.unevenness, whitened.sparse_level)
+
+    def tile_and_margin(self, tile_size: int, *, whitened: bool) -> tuple[int, int]:
+        """It needs little memory, and its margin is wide enough for the tail of the whitening filter too."""
+        return math.ceil(4 * tile_size / 3), self.reach
 
     def _denoise(self, noisy: Tensor, sigma: Tensor, real_noise: RealNoise | None) -> Tensor:
         real_noise = None if real_noise is None else real_noise.map(lambda part: _apart(part.to(noisy), noisy))

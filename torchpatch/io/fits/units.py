@@ -99,7 +99,7 @@ def adapt(picture: Picture, _: Destination) -> Picture:
     )
     height, width, channels = picture._pages[0].colour.shape
     is_cube = len({page.colour.shape for page in picture._pages}) == 1
-    shape = (*picture._stack_shape, channels, height, width) if is_cube else None
+    shape = (*picture.stack_shape, channels, height, width) if is_cube else None
     return replace(picture, _pages=tuple(planes), _array_shape=shape)
 
 
@@ -175,7 +175,7 @@ def _new_units(picture: Picture) -> list[_Unit]:
     """Pages that are alike form one cube. Otherwise each is an extension."""
     pages = picture._pages
     if len({(page.colour.shape, page.colour.dtype) for page in pages}) == 1:
-        groups = [(range(len(pages)), picture._stack_shape)]
+        groups = [(range(len(pages)), picture.stack_shape)]
     else:
         groups = [(range(number, number + 1), ()) for number in range(len(pages))]
     units: list[_Unit] = []

@@ -1,22 +1,25 @@
-"""What `adapt` learns about brightness, which the networks cannot see. An MRI scan has one level for each tissue."""
+"""What `adapt` learns about brightness, which a denoiser cannot see. An MRI scan has one level for each tissue."""
 
 import math
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from torchpatch.denoisers.base import Observation
 from torchpatch.denoisers.wiener_net.layers import mix, random_weight
 from torchpatch.denoisers.wiener_net.pilot import saturated
 from torchpatch.ops.grid import binomial_blur
+
+if TYPE_CHECKING:
+    from torchpatch.denoisers.base import Observation
 
 _LEVELS, _DETAILS, _WIDTH = 24, 5, 16
 _TYPICAL_CHANGE = 0.1  # in sigmas
 _SIGMA_SLACK = math.log(1.5)
 
 
-class Tones(nn.Module):
+class BrightnessCorrection(nn.Module):
     """Corrects each pixel of a grey estimate, from its value and the detail around it. At first it changes nothing.
 
     It alone depends on the image's units. So it fades out beyond the `sigmas` that it learned at, as in other units.
@@ -34,7 +37,7 @@ class Tones(nn.Module):
             self.first, self.second = random_weight(_WIDTH, _LEVELS + _DETAILS), random_weight(_WIDTH, _WIDTH)
             self.last = random_weight(1, _WIDTH, gain=0)
 
-    def forward(self, estimate: Tensor, observation: Observation) -> Tensor:
+    def forward(self, estimate: Tensor, observation: "Observation") -> Tensor:
         sigma, (darkest, brightest) = observation.sigma, self.values.to(estimate)
         place = (observation.centre - darkest + observation.unit * estimate) * ((_LEVELS - 1) / (brightest - darkest))
         levels = torch.arange(_LEVELS, device=estimate.device).view(-1, 1, 1)
