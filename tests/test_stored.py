@@ -15,8 +15,8 @@ import torch
 
 import torchpatch as tp
 from tests.release import record, record_c9ddcb3
-from torchpatch.denoisers import white_problem
 from torchpatch.lightning import BandwidthCNN, DenoisingModule, ResidualCNN
+from torchpatch.noise import safeguards
 from torchpatch.old_paths import MOVED
 
 RELEASE = zipfile.Path(Path(record.__file__).with_name("0.1.0.zip"))
@@ -89,7 +89,7 @@ def data():
 @pytest.mark.parametrize("name", record.CASES)
 def test_a_pickle_and_a_state_dict_give_the_released_result(name, data, monkeypatch):
     # Giving a bright source its flux back corrects the released result, by up to 0.01.
-    monkeypatch.setattr(white_problem, "flux_of_sources", lambda residual, _: 0 * residual)
+    monkeypatch.setattr(safeguards, "_LEAST_SOURCE", float("inf"))
     build, use = record.CASES[name]
     rebuilt = build()
     rebuilt.load_state_dict(released(f"{name}.state.pt"))
