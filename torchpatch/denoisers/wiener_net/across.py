@@ -6,6 +6,7 @@ then add what they repeat only roughly. Both steps fade out where a page has not
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -65,6 +66,8 @@ _CHROMA_RIDGE, _CHROMA_PATCHES = 1.1, 0.5  # as factors. Colour has little detai
 _TELLING_MATCHES = 3
 _UNRELATED, _RELATED = 0.2, 0.7  # the share of those matches on other pages, plus that of the variance merged away
 _FAINTEST_GLOW = 0.09  # in sigmas: three times what `_glow` leaves of the noise
+_FAINTEST_EVENT, _SURE_EVENT = 3.2, 3.7  # in standard deviations. A false one lets in only a little noise
+_WIDE_GAIN, _EVENT_SPREAD = 0.1235, 6  # what `_wide_blur` leaves of white noise's deviation; a peak's widening
 _LEAST_SIDE, _LEAST_PLACES = 16, 7  # so that every group can be filled
 
 
@@ -110,7 +113,10 @@ def denoise_across(
     share = if_unrelated + related * (if_related - if_unrelated + still * (if_still - if_related))
     estimate = first.lerp(estimate, share * (1 - merged.events))
     removed = ((noisy - estimate) / sigma).nan_to_num(0, 0, 0)
-    return light + estimate + sigma * (merged.events * by_page(_spots, removed, pages) + by_page(_glow, removed, pages))
+    returned = merged.events * by_page(partial(_spots, binomial_blur), removed, pages) + by_page(_glow, removed, pages)
+    wide_spots = by_page(partial(_spots, _wide_blur), removed - returned, pages)
+    returned = returned + by_page(_faint_events, merged.change, pages) * wide_spots
+    return light + estimate + sigma * returned
 
 
 def _brightness(noisy: Tensor, motion: Motion) -> Tensor:
@@ -150,10 +156,21 @@ def _found_elsewhere(corners: Tensor, references: Tensor, grid: PatchGrid, frame
     return total / weights
 
 
-def _spots(removed: Tensor) -> Tensor:
-    """A blur that keeps most of the height of a small spot."""
-    smooth = binomial_blur(removed)
-    return 2 * smooth - binomial_blur(smooth)
+def _spots(blur: Callable[[Tensor], Tensor], removed: Tensor) -> Tensor:
+    """Sharpen a blur, so that it keeps most of the height of a spot of its own width."""
+    smooth = blur(removed)
+    return 2 * smooth - blur(smooth)
+
+
+def _faint_events(change: Tensor) -> Tensor:
+    """From 0 to 1: where a page alone shows a thing that is a few pixels wide and faint, as a cell that fires is."""
+    height = _wide_blur(change.nan_to_num(0, 0, 0)).abs() / _WIDE_GAIN
+    peaks = ((height - _FAINTEST_EVENT) / (_SURE_EVENT - _FAINTEST_EVENT)).clamp(0, 1)
+    return (_EVENT_SPREAD * _wide_blur(peaks)).clamp_max(1)
+
+
+def _wide_blur(image: Tensor) -> Tensor:
+    return binomial_blur(binomial_blur(image), 2)
 
 
 def _glow(removed: Tensor) -> Tensor:

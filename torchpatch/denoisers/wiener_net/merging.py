@@ -21,12 +21,14 @@ _FAR = 1e4  # in sigmas
 
 
 class Merged(NamedTuple):
-    """Four sheets."""
+    """Five sheets."""
 
     image: Tensor
     sigma: Tensor
     events: Tensor
     """From 0 to 1: where a page shows a small thing that its neighbours lack, though they show all around it."""
+    change: Tensor
+    """How far the neighbours that agree nearby lie above a page, in units that give noise a variance of 1."""
     shortfall: Tensor
     """The factor by which the noise is stronger than it was said to be: 1, unless sigma was estimated."""
 
@@ -35,8 +37,8 @@ def merge_pages(noisy: Tensor, sigma: Tensor, motion: Motion, *, is_estimated: b
     """Pages move by whole pixels, so the noise stays white. Their sides must be multiples of 4."""
     variance, pages = sigma.square(), motion.pages
     parts = [recomputed(_merge_page, page, motion, noisy, variance, is_estimated) for page in range(pages)]
-    image, variance, events, excess = (torch.cat(each, 3) for each in zip(*parts, strict=True))
-    return Merged(image, by_page(binomial_blur, variance, pages).sqrt(), events, excess.sqrt())
+    image, variance, events, change, excess = (torch.cat(each, 3) for each in zip(*parts, strict=True))
+    return Merged(image, by_page(binomial_blur, variance, pages).sqrt(), events, change, excess.sqrt())
 
 
 def _merge_page(page: int, motion: Motion, noisy: Tensor, variance: Tensor, is_estimated: bool) -> tuple[Tensor, ...]:
@@ -59,11 +61,13 @@ def _merge_page(page: int, motion: Motion, noisy: Tensor, variance: Tensor, is_e
 
     # An event spoils the agreement where it lies, so it is judged by the pages that agree around it.
     pull, total, noise = sums(binomial_blur(agreement, 3).square())
-    events = _events(pull * (excess * (noise + (total.square() + _LEAST_WEIGHT**2) * own_variance)).rsqrt())
+    change = pull * (excess * (noise + (total.square() + _LEAST_WEIGHT**2) * own_variance)).rsqrt()
+    events = _events(change)
     pull, total, noise = sums(agreement)
     trust = 1 - events.amax(1, keepdim=True)
     total = 1 + trust * total
-    return own + trust * pull / total, (own_variance + trust.square() * noise) / total.square(), events, excess
+    left = (own_variance + trust.square() * noise) / total.square()
+    return own + trust * pull / total, left, events, change, excess
 
 
 def _excess_variance(page: Tensor, differences: Tensor) -> Tensor:
