@@ -224,3 +224,21 @@ def test_a_folder_of_frames_with_a_broken_one(tmp_path):
     errors = [(read_image(path).pixels - clean).std() for path in (tmp_path / "out").iterdir()]
     assert len(errors) == 17
     assert max(errors) < 0.92 * (tp.denoise(noisy[0], SIGMA) - clean).std()
+
+
+def test_two_levels_of_noise_in_turn_are_two_sequences():
+    recorder = Recorder()
+    tp.denoise(numbered(6), [SIGMA, 2 * SIGMA] * 3, method=recorder, frames=5)
+    assert recorder.volumes == [[0, 2, 4], [1, 3, 5]]
+
+
+@pytest.mark.parametrize("sigma", [SIGMA, None])
+def test_a_faint_brief_event_is_kept_as_well_as_page_by_page(sigma):
+    steps = np.arange(96) % 24 - 12
+    spots = np.exp(-(steps[:, None] ** 2 + steps**2) / 18)
+    clean = np.stack([texture(shape=(96, 96), blur=5)] * 9)
+    clean[4] += 1.5 * SIGMA * spots
+    joint, alone = (tp.denoise(clean + noise(clean.shape), sigma, frames=frames) for frames in (None, 1))
+    kept = [((each[4] - each[[1, 7]].mean(0)) * spots).sum() for each in (joint, alone)]
+    assert kept[0] >= kept[1] > 0.5 * 1.5 * SIGMA * (spots**2).sum()
+    assert (joint - clean).std() < 0.75 * (alone - clean).std()

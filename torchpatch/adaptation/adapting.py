@@ -109,6 +109,7 @@ def adapt_to(
     with torch.inference_mode(False), torch.enable_grad(), _progress(progress) as show:
         model = copy.deepcopy(build_denoiser(choose_method("auto"), None, float, CPU) if model is None else model)
         denoiser = _trainable_part(model.to(resolve_device(device)))
+        options |= {"noise": unwrap(model).noise, "stripes": unwrap(model).stripes}
         gathered = gather_pieces(images_and_sigmas, denoiser, lambda: budget.spent() > _READING_SHARE, **options)
         if len(gathered) < 2 * FEWEST_PIECES:
             reason = "there are too few noisy pixels both to train and to check. It takes about 256×256 at the least"
@@ -135,7 +136,7 @@ def _unchanged(model: nn.Module, reason: str) -> Adaptation:
 
 def _trainable_part(model: Any) -> Denoiser:
     """The denoiser of white noise inside any `Blind`."""
-    model, _ = unwrap(model)
+    model = unwrap(model).denoiser
     denoiser = in_unit_range(model)
     if not any(value.requires_grad for value in denoiser.parameters()):
         raise ValueError(f"{type(model).__name__} has nothing to adapt: no parameter requires a gradient")

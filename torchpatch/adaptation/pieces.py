@@ -13,7 +13,7 @@ from torchpatch.noise.whitening import RealNoise
 from torchpatch.ops.neighbourhoods import local_maximum, local_mean, local_minimum
 from torchpatch.pipeline.filtering import PageFilter, PreparedTile, prepare_tile
 from torchpatch.pipeline.layouts import split_image
-from torchpatch.pipeline.preparation import prepare_stack
+from torchpatch.pipeline.preparation import prepare_stacks
 from torchpatch.pipeline.settings import Settings
 from torchpatch.pipeline.tiling import plan_tiles
 
@@ -114,11 +114,11 @@ def gather_pieces(
 
 @torch.no_grad()
 def _tiles_of(
-    image: Any, sigma: Any, denoiser: Denoiser, *, channel_axis: int | None = None, nodata: float | None = None
+    image: Any, sigma: Any, denoiser: Denoiser, *, channel_axis: int | None = None, **options: Any
 ) -> Iterator[Piece]:
-    settings = Settings(denoiser, tile_size=_TILE_SIZE, nodata=nodata)
+    settings = Settings(denoiser, **options)
     stacks = split_image(image, sigma, None, channel_axis, settings).stacks
-    for stack in (each for pages in stacks for each in prepare_stack(pages, settings)):
+    for stack in prepare_stacks(stacks, settings):
         if stack.plan is not None:
             for page in stack.pages:
                 page_filter = PageFilter.of(page, stack.plan, stack.settings).under(stack.plan, stack.settings)

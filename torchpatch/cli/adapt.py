@@ -10,6 +10,7 @@ import typer
 import torchpatch as tp
 from torchpatch.cli import common
 from torchpatch.cli.common import reported, say
+from torchpatch.cli.files import read_model
 from torchpatch.cli.jobs import check_output, plan_jobs
 from torchpatch.io import Picture, read_image
 from torchpatch.io.atomic import identity
@@ -53,7 +54,7 @@ def adapt(
         from torchpatch.adaptation.training import Budget
         from torchpatch.pipeline.devices import Placement
 
-        start = None if model is None else tp.load(model)
+        start = None if model is None else read_model(model)
         placement = Placement(where)
 
         def work() -> Adaptation:

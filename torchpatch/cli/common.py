@@ -30,6 +30,10 @@ Method = StrEnum("Method", {name: name for name in METHODS})  # type: ignore[mis
 MethodOption = Annotated[
     Method, typer.Option(metavar="NAME", help=f"One of {', '.join(METHODS)}. auto is the best, and nlm the fastest.")
 ]
+Stripes = Annotated[
+    Literal["columns", "rows", "both"] | None,
+    typer.Option(metavar="WHICH", help="Take out the offsets of whole columns, rows or both."),
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
 MaxPixels = Annotated[
     int, typer.Option(min=1, metavar="N", help="Refuse a file that claims more pixels.", rich_help_panel=MACHINE)

@@ -15,12 +15,12 @@ import typer
 import torchpatch as tp
 from torchpatch.cli import common
 from torchpatch.cli.common import reported, say
-from torchpatch.cli.files import Files, read_mask, read_psf
+from torchpatch.cli.files import Files, read_mask, read_model, read_noise, read_psf
 from torchpatch.cli.frames import as_stack, find_sequences
 from torchpatch.cli.jobs import Job, plan_jobs
 from torchpatch.io.errors import MAX_PIXELS
 from torchpatch.io.scratch import long_stacks_on_disk
-from torchpatch.pipeline.methods import TILE_SIZE, choose_method
+from torchpatch.pipeline.methods import NOISES, TILE_SIZE, choose_method
 
 if TYPE_CHECKING:
     from torch import nn
@@ -63,6 +63,11 @@ def denoise(
         float | None,
         _number("S", "The level of white noise in the file's units, such as 25 for 8 bits. Estimated by default."),
     ] = None,
+    noise: Annotated[
+        str | None,
+        typer.Option(metavar="KIND", help=f"One of {', '.join(NOISES)}, or a file from torchpatch noise."),
+    ] = None,
+    stripes: common.Stripes = None,
     strength: Annotated[float, _number("X", "Scales the noise level: above 1 smooths more.")] = 1.0,
     frames: Annotated[
         int | None,
@@ -116,6 +121,12 @@ def denoise(
         raise typer.BadParameter("give --blur or --psf, not both")
     if model is not None and (method != "auto" or blur is not None or psf is not None):
         raise typer.BadParameter("cannot go with --method, --blur or --psf", param_hint="'--model'")
+    noise_file = None if noise in NOISES else noise
+    if noise_file is not None and not Path(noise_file).exists():
+        legal = f"must be one of {', '.join(NOISES)}, or a file that exists"
+        raise typer.BadParameter(f"{legal}, got {noise!r}", param_hint="'--noise'")
+    if sigma is not None and noise not in (None, "rician"):
+        raise typer.BadParameter("goes only with --noise rician: use --strength", param_hint="'--sigma'")
     for flag, value in {"--blur": blur, "--psf": psf, "--error-map": error_map}.items():
         try:
             choose_method(method, None if value is None else flag)
@@ -126,8 +137,10 @@ def denoise(
         if error_map is not None and len(jobs) > 1:
             raise typer.BadParameter(f"needs one input, got {len(jobs)}", param_hint="'--error-map'")
         run = _Run(
-            method=str(method) if model is None else tp.load(model),
+            method=str(method) if model is None else read_model(model),
             sigma=sigma,
+            noise=noise if noise_file is None else read_noise(noise_file),
+            stripes=stripes,
             strength=strength,
             frames=frames,
             tune=tune,
@@ -142,7 +155,7 @@ def denoise(
             nodata=nodata,
             fill=fill,
             dtype=None if dtype is None else np.dtype(str(dtype)),
-            files=Files(jobs, (psf, mask, model), error_map, max_pixels, overwrite),
+            files=Files(jobs, (psf, mask, model, noise_file), error_map, max_pixels, overwrite),
         )
     for fault in faults:
         say(f"error: {fault}", err=True)
@@ -165,6 +178,8 @@ class _Run:
 
     method: "str | nn.Module"
     sigma: float | None
+    noise: "str | tp.NoiseModel | None"
+    stripes: common.Stripes
     strength: float
     frames: int | None
     tune: bool
@@ -203,6 +218,8 @@ class _Run:
             self.fill,
             dtype,
             self.frames,
+            self.noise,
+            self.stripes,
         )
 
     def do(self, job: Job, picture: "Picture", *, with_bar: bool = True) -> None:
@@ -268,11 +285,19 @@ class _Run:
 
 def _say_what_was_done(report: "Report") -> None:
     if report.searched is not None and report.pages > 1:
-        why = "" if report.searched == report.pages else "; the others are blank, or repeat their neighbours' noise"
+        why = (
+            ""
+            if report.searched == report.pages
+            else "; the others are blank, or their noise repeats or is unlike their neighbours'"
+        )
         say(f"  searched across {report.searched:,} of {report.pages:,} pages{why}")
     if report.filled:
         say(f"  filled in {report.filled:,} missing pixels")
-    if report.kept:
+    if report.impulses:
+        say(f"  replaced {report.impulses:,} pixels of salt and pepper")
+    if report.has_overlay:
+        say(f"  denoised as grey, and left {report.kept:,} pixels of a colour overlay as they were")
+    elif report.kept:
         say(f"  left {report.kept:,} pixels that are not data as they were")
     if report.tuned:
         say(f"  tuned: {', '.join(f'{name} {value:.3g}' for name, value in report.tuned.items())}")

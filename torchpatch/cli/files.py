@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+import torchpatch as tp
 from torchpatch.cli.common import say
 from torchpatch.cli.jobs import Job, check_output
 from torchpatch.io import ImageFileError, Picture, read_image, write_image
@@ -18,6 +20,9 @@ from torchpatch.io.metadata import Metadata
 from torchpatch.io.output import Output, plan_output
 from torchpatch.io.picture import Page, cast
 from torchpatch.io.source import Destination
+
+if TYPE_CHECKING:
+    from torch import nn
 
 
 @dataclass(frozen=True)
@@ -94,6 +99,18 @@ def _about_alpha(picture: Picture) -> str:
 
 def _picture_of(maps: Sequence[np.ndarray]) -> Picture:
     return Picture(tuple(Page.from_stored(values, values.shape[-1], Metadata()) for values in maps))
+
+
+def read_model(name: str) -> "nn.Module":
+    if isinstance(model := tp.load(name), tp.NoiseModel):
+        raise ImageFileError.about(name, "holds a noise model, which goes with denoise --noise")
+    return model
+
+
+def read_noise(name: str) -> "tp.NoiseModel":
+    if not isinstance(model := tp.load(name), tp.NoiseModel):
+        raise ImageFileError.about(name, "holds a denoiser, which goes with --model")
+    return model
 
 
 def read_psf(name: str, max_pixels: int) -> np.ndarray:

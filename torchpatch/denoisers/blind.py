@@ -3,16 +3,18 @@
 import math
 from collections.abc import Callable
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from torchpatch.checks import Sigma, as_batch
+from torchpatch.checks import Sigma, as_batch, full_precision
 from torchpatch.denoisers.base import Denoiser
 from torchpatch.denoisers.foreign import as_denoiser, check_denoiser
 from torchpatch.denoisers.real_noise import WhiteNoiseTask, whitened_statistics
 from torchpatch.noise.level import resolve_sigma
+from torchpatch.noise.magnitudes import kind_of
 from torchpatch.noise.model import NoiseModel
+from torchpatch.noise.stripes import Direction, check_direction, find_stripes
 
 
 class Blind(Denoiser):
@@ -26,6 +28,10 @@ class Blind(Denoiser):
     Args:
         denoiser: Any denoiser of white noise, called as `(noisy, sigma)`. `tune` on a `Blind` tunes it.
         strength: Scales the noise level. Above 1 smooths more, and below 1 keeps more grain.
+        noise: As for `denoise`: `"rician"`, `"speckle-intensity"`, `"speckle-amplitude"`, or a `NoiseModel` that serves
+            the calls that give none.
+        stripes: `"columns"`, `"rows"` or `"both"`: also removes the offsets that are shared along them. Like the model,
+            they are a constant in the backward pass.
 
     Example:
         >>> import torch, torchpatch as tp
@@ -36,14 +42,25 @@ class Blind(Denoiser):
     """
 
     takes_sigma = False
+    noise: str | NoiseModel | None = None  # on the class too, for old pickles
+    stripes: Direction | None = None
 
-    def __init__(self, denoiser: nn.Module | Callable[..., Tensor], *, strength: float = 1.0) -> None:
+    def __init__(
+        self,
+        denoiser: nn.Module | Callable[..., Tensor],
+        *,
+        strength: float = 1.0,
+        noise: str | NoiseModel | None = None,
+        stripes: Direction | None = None,
+    ) -> None:
         super().__init__()
         check_denoiser(denoiser)
         if not 0 <= strength < math.inf:
             raise ValueError(f"strength must be finite and at least 0, got {strength!r}")
+        check_direction(stripes)
+        kind_of(noise).check_method(deblurs=as_denoiser(denoiser).deblurs)
         self.denoiser = denoiser
-        self.strength = strength
+        self.strength, self.noise, self.stripes = strength, noise, stripes
 
     def forward(self, noisy: Tensor, model: NoiseModel | None = None, **options: Any) -> Tensor:  # type: ignore[override]
         """Denoise a batch.
@@ -58,17 +75,21 @@ class Blind(Denoiser):
                 f"model must be a NoiseModel or None, got {type(model).__name__}: Blind takes no sigma. With a known "
                 "sigma, or as the prior of a plug-and-play solver, which sets its own, use the denoiser without Blind"
             )
-        if as_batch(noisy).shape[0] == 0 or self.strength == 0:
+        batch = as_batch(noisy)
+        if batch.shape[0] == 0 or (self.strength == 0 and self.stripes is None):
             return noisy.clone()
-        outcome = WhiteNoiseTask.of(self._inner, as_batch(noisy), model).run(self.strength, **options)
-        return outcome.estimate.reshape(noisy.shape).to(noisy.dtype)
+        encoded, model = self._encode(batch, model)
+        estimate = WhiteNoiseTask.of(self._inner, encoded, model).run(self.strength, **options).estimate
+        with full_precision(batch):
+            return kind_of(self.noise).decode(estimate, batch, model).reshape(noisy.shape).to(noisy.dtype)
 
     def extra_repr(self) -> str:
-        return f"strength={self.strength}"
+        options = {"strength": self.strength, "noise": self.noise, "stripes": self.stripes}
+        return ", ".join(f"{name}={value!r}" for name, value in options.items() if value is not None)
 
     @property
     def reach(self) -> int:
-        return self._inner.tile_and_margin(1, whitened=True)[1]
+        return self._inner.tile_and_margin(1, whitened=True)[1] + kind_of(self.noise).reach
 
     @property
     def period(self) -> int:
@@ -76,7 +97,7 @@ class Blind(Denoiser):
 
     def image_statistics(self, batch: Tensor, sigma: Sigma = None, model: NoiseModel | None = None) -> dict[str, Any]:
         """The keyword arguments of `forward` that give each tile the statistics of the whole image."""
-        model = NoiseModel.estimate(batch) if model is None else model
+        batch, model = self._encode(batch, model)
         return {"model": model, **whitened_statistics(self._inner, batch, model, self.strength)}
 
     def blur(self, sharp: Tensor) -> Tensor:
@@ -86,13 +107,32 @@ class Blind(Denoiser):
     def _inner(self) -> Denoiser:
         return as_denoiser(self.denoiser)
 
+    def _encode(self, batch: Tensor, model: NoiseModel | None) -> tuple[Tensor, NoiseModel]:
+        """Return the batch as the noise model sees it, and that model."""
+        kind = kind_of(self.noise)
+        kind.check(batch)
+        with full_precision(batch):
+            batch = kind.encode(batch)
+            if self.stripes is not None:
+                batch = find_stripes(batch, self.stripes).removed_from(batch)
+            if model is None:
+                model = self.noise if isinstance(self.noise, NoiseModel) else kind.fit(batch)
+        return batch, model
 
-def unwrap(method: Any) -> tuple[Any, float]:
-    """Return the denoiser inside any number of `Blind`, and the factor that they put on its sigma."""
-    strength = 1.0
-    while isinstance(method, Blind):
-        method, strength = method.denoiser, strength * method.strength
-    return method, strength
+
+class Unwrapped(NamedTuple):
+    denoiser: Any
+    strength: float = 1.0
+    noise: str | NoiseModel | None = None
+    stripes: Direction | None = None
+
+
+def unwrap(method: Any) -> Unwrapped:
+    """Return the denoiser inside any number of `Blind`, with their options."""
+    if not isinstance(method, Blind):
+        return Unwrapped(method)
+    denoiser, strength, noise, stripes = unwrap(method.denoiser)
+    return Unwrapped(denoiser, strength * method.strength, method.noise or noise, method.stripes or stripes)
 
 
 def white_noise_task(
@@ -104,4 +144,4 @@ def white_noise_task(
         return WhiteNoiseTask(denoiser, batch, level, level)
     if sigma is not None:
         raise ValueError("sigma must be None for Blind, which estimates the noise itself")
-    return WhiteNoiseTask.of(as_denoiser(denoiser.denoiser), batch, model)
+    return WhiteNoiseTask.of(denoiser._inner, *denoiser._encode(batch, model))

@@ -126,11 +126,11 @@ class DenoisingModule(LightningModule):
         task = Task(self, noisy, resolve_sigma(batch.get("sigma"), as_batch(noisy)))
         if not models_noise(model) or batch.get("sigma") is None:
             return task, task
-        inner, strength = unwrap(model)
+        inner, strength, own_noise, _ = unwrap(model)
         if "noise" not in batch:  # a known sigma takes the noise model's place, as it does in `denoise`
             task = Task(lambda images, sigma: inner(images, strength * sigma), noisy, task.sigma)
             return task, task
-        noise = batch_noise(batch["noise"])
+        noise = batch_noise(batch["noise"]) if own_noise is None else None  # a file's model is of plain noise
         with full_precision(as_batch(noisy)):
             white = white_noise_task(model, as_batch(noisy), None, noise)
         return (

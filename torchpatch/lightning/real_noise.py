@@ -1,15 +1,13 @@
 """Training under the noise model that `denoise` applies. It is fitted to each whole file, since a crop is too small."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchpatch.denoisers.blind import Blind
 from torchpatch.noise.model import NoiseModel
-
-_IN_IMAGE_UNITS = ("values", "sigmas", "limits")
 
 
 def models_noise(model: object) -> bool:
@@ -22,11 +20,11 @@ class FileNoise:
 
     def __init__(self, pages: Tensor, white: float) -> None:
         stored = pages if white == 1 else (pages * white).round()  # what `denoise` would see
-        model = NoiseModel.estimate(stored, pooled=True)
-        arrays = {name: part.numpy() for name, part in model.parts().items()}
-        self.arrays = {name: array / white if name in _IN_IMAGE_UNITS else array for name, array in arrays.items()}
+        model = NoiseModel.estimate(stored, pooled=True).scaled(1 / white)
+        # A crop does not say where in the frame it lay.
+        self.arrays = {name: part.numpy() for name, part in replace(model, frame_factor=None).parts().items()}
 
 
 def batch_noise(noises: Sequence[FileNoise]) -> NoiseModel:
-    joined = {name: np.concatenate([noise.arrays[name] for noise in noises]) for name in noises[0].arrays}
-    return NoiseModel(**{name: torch.from_numpy(array) for name, array in joined.items()})
+    parts = ({name: torch.from_numpy(array) for name, array in noise.arrays.items()} for noise in noises)
+    return NoiseModel.cat([NoiseModel(**each) for each in parts])

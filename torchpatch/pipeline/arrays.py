@@ -9,11 +9,13 @@ from numpy.typing import DTypeLike
 from torch import Tensor
 
 from torchpatch.io.picture import Picture
+from torchpatch.noise.model import NoiseModel
+from torchpatch.noise.stripes import Direction
 from torchpatch.pipeline.devices import resolve_device
 from torchpatch.pipeline.layouts import as_tensor, split_image, split_picture
 from torchpatch.pipeline.methods import TILE_SIZE, Method
 from torchpatch.pipeline.pages import NoisyPage
-from torchpatch.pipeline.preparation import prepare_stack
+from torchpatch.pipeline.preparation import prepare_stacks
 from torchpatch.pipeline.settings import Report, Settings
 from torchpatch.pipeline.stacks import denoise_stack
 from torchpatch.progress import progress_bar
@@ -29,6 +31,8 @@ def denoise(
     sigma: float | Sequence[float] | Map | None = None,
     *,
     method: Method = "auto",
+    noise: str | NoiseModel | None = None,
+    stripes: Direction | None = None,
     channel_axis: int | None = None,
     frames: int | None = None,
     strength: float = 1.0,
@@ -57,6 +61,11 @@ def denoise(
             `"wiener-net"`. `"auto"` is the best of the release, and is free to improve. Today it is `"wiener-net"`, or
             `"cawf"` if there is a blur or over a tenth of the pixels are missing. It may also be any Module or function
             of `(noisy, sigma)`. One that is not a `Denoiser` is given tiles of `(1, C, H, W)`, scaled to about 0 to 1.
+        noise: What is known of the noise. `"rician"` is that of an MRI magnitude, where `sigma` is the level of the
+            complex parts. `"speckle-intensity"` and `"speckle-amplitude"` are those of radar and ultrasound. These
+            three return the signal without the noise's bias. A `NoiseModel` takes the place of the estimate: it holds
+            one entry, or one for each image of a batch or page of a stack.
+        stripes: `"columns"`, `"rows"` or `"both"`: also removes the offsets that are shared along them.
         channel_axis: The axis of the channels, if it is not the usual one. There may be any number of them.
         frames: How many pages of a stack a search may span. 1 is page by page, which is the default for every method
             but `"auto"`. The search follows the file's Z or T axis, and never crosses channels or positions.
@@ -89,7 +98,19 @@ def denoise(
     kernel = None if psf is None else as_tensor(psf, "psf").float()
     where = resolve_device(device, image)
     settings = Settings(
-        method, strength, kernel, tune, where, tile_size, margin, nodata, fill, as_result_dtype(dtype), frames
+        method,
+        strength,
+        kernel,
+        tune,
+        where,
+        tile_size,
+        margin,
+        nodata,
+        fill,
+        as_result_dtype(dtype),
+        frames,
+        noise,
+        stripes,
     )
     split = split_image(image, sigma, mask, channel_axis, settings)
     _denoise_stacks(split.stacks, settings, _LABEL if progress else None)
@@ -132,4 +153,4 @@ def _denoise_stacks(
 ) -> list[Report]:
     total = sum(page.area for stack in stacks for page in stack)
     with progress_bar(label or "", total, enabled=label is not None) as own:
-        return [denoise_stack(each, advance or own) for stack in stacks for each in prepare_stack(stack, settings)]
+        return [denoise_stack(each, advance or own) for each in prepare_stacks(stacks, settings)]

@@ -45,10 +45,10 @@ class PageFilter:
 
     @classmethod
     def of(cls, page: NoisyPage, plan: Plan, settings: Settings) -> "PageFilter":
-        batch = page.as_batch()  # four times the size of an 8-bit page, so it is not kept
+        batch = page.encoded()  # four times the size of an 8-bit page, so it is not kept
         if page.sigma is None:
-            assert plan.model is not None
-            statistics = whitened_statistics(plan.denoiser, batch, plan.model, plan.strength)
+            assert page.model is not None
+            statistics = whitened_statistics(plan.denoiser, batch, page.model, plan.strength)
         else:
             statistics = plan.denoiser.image_statistics(batch, plan.strength * page.sigma[None].to(batch))
         centre, spread = centre_and_spread(batch)
@@ -69,6 +69,10 @@ class PageFilter:
             guess = tile.read(self.background).to(estimate)
             estimate = torch.where(guess.isnan(), estimate, guess)
             variance = None if variance is None else torch.where(guess.isnan(), variance, self.spread.square())
+        if not self.page.kind.is_additive:
+            part = self.page.read(tile)
+            estimate = part.kind.decode(estimate, part.without_impulses().to(estimate), part.noise.to(estimate))
+            variance = None if variance is None else part.kind.decode_variance(variance, estimate)
         self.page.write(tile, (round_keeping_light(estimate, noisy) if few_counts else estimate)[0], self.limits)
         if self.page.error is not None and variance is not None:
             tile.write(self.page.error, variance[0])
@@ -80,18 +84,14 @@ class PageFilter:
         size, margin = denoiser.tile_and_margin(tile_size, whitened=is_whitened)
         if self.settings.margin is not None:
             margin = self.settings.margin + (whitening.REACH if is_whitened else 0)
+        margin += self.page.kind.reach
         if pages > 1:
             size = math.ceil(tile_size / math.sqrt(max(1, pages * (channels + 1) / 2 / _FULL_TILES_AT_ONCE)))
         return plan_tiles(height, width, size=size, reach=margin, period=denoiser.period)
 
-    def model_of(self, tile: Tile) -> NoiseModel:
-        assert self.plan.model is not None
-        return self.plan.model.crop(tile.rows.read, tile.columns.read, self.page.pixels.shape[1:])
-
-    def mended(self, tile: Tile) -> tuple[Tensor, Tensor, Tensor]:
+    def mended(self, part: NoisyPage) -> tuple[Tensor, Tensor, Tensor]:
         """Interpolate over a tile's holes and spikes. Return it, where it is still data, and where the spikes were."""
-        part = self.page.read(tile)
-        noisy = part.as_batch().to(self.plan.device)
+        noisy = part.encoded().to(self.plan.device)
         valid = noisy.isfinite()
 
         def filled(image: Tensor) -> Tensor:
@@ -100,7 +100,7 @@ class PageFilter:
             return torch.where(valid, image, self.centre + interpolate_missing(image - self.centre, valid))
 
         def sigma_at(values: Tensor) -> Tensor:
-            return self.model_of(tile).sigma_map(values) if part.sigma is None else part.sigma.to(values)
+            return part.noise.sigma_map(values) if isinstance(part.noise, NoiseModel) else part.noise.to(values)
 
         mended = filled(noisy)
         spikes = valid & (self.settings.may_guess(part.sigma) and find_spikes(mended, sigma_at))
@@ -118,11 +118,12 @@ class PreparedTile(NamedTuple):
 
 
 def prepare_tile(denoiser: Denoiser, filters: Sequence[PageFilter], tile: Tile) -> PreparedTile:
-    noisy, valid, spikes = map(torch.cat, zip(*(each.mended(tile) for each in filters), strict=True))
-    if sigmas := [tile.read(each.page.sigma) for each in filters if each.page.sigma is not None]:
+    parts = [each.page.read(tile) for each in filters]
+    noisy, valid, spikes = map(torch.cat, zip(*map(PageFilter.mended, filters, parts), strict=True))
+    if sigmas := [part.sigma for part in parts if part.sigma is not None]:
         sigma = torch.stack(sigmas).to(noisy)
         return PreparedTile(WhiteNoiseTask(denoiser, noisy, sigma, sigma), noisy, valid, spikes)
-    model = NoiseModel.cat([each.model_of(tile) for each in filters])
+    model = NoiseModel.cat([part.model for part in parts if part.model is not None])
     return PreparedTile(WhiteNoiseTask.of(denoiser, noisy, model), noisy, valid, spikes)
 
 

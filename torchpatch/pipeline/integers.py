@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchpatch.noise.model import NoiseModel
 from torchpatch.pipeline.messages import warn
 from torchpatch.pipeline.pages import NoisyPage, dtype_range, exact_dtype
 
@@ -15,6 +14,7 @@ _LEAST_GAIN = 0.5  # in levels a photon
 _MOST_RANK = 0.995
 _FEWEST_LEVELS = 8
 _MOST_ROUNDING_NOISE = 0.6  # in levels: twice that of rounding alone
+_MAP_SIDE = 32
 _ADVICE = "ask for floats with --dtype float32 (dtype= in Python)"
 
 
@@ -44,15 +44,18 @@ def check_result_type(pages: Sequence[NoisyPage], *, fills: bool) -> None:
         warn(f"{name} cannot hold values from {least:g} to {largest:g} well: {_ADVICE}")
 
 
-def has_nothing_to_remove(page: NoisyPage, model: NoiseModel) -> bool:
+def has_nothing_to_remove(page: NoisyPage) -> bool:
     """Whether there is no noise, or little more than that of rounding, which an integer result would get again."""
+    assert page.model is not None
     is_integer = not page.pixels.is_floating_point() and not page.result.is_floating_point()
-    return bool(model.sigmas.max() <= (_MOST_ROUNDING_NOISE if is_integer else 0))
+    level = page.model.sigmas.max() * page.model.factor_map(_MAP_SIDE, _MAP_SIDE).max()
+    return bool(level <= (_MOST_ROUNDING_NOISE if is_integer and page.kind.takes_sigma else 0))
 
 
-def holds_few_counts(page: NoisyPage, model: NoiseModel) -> bool:
+def holds_few_counts(page: NoisyPage) -> bool:
     """Whether rounding would lose much of the light, as it does with a few photons a pixel. If so, warn."""
-    if page.result.is_floating_point():
+    model = page.model
+    if model is None or page.result.is_floating_point() or not page.kind.is_additive:
         return False
     sample = page.sampled_rows(256)
     typical = sample.nanquantile(0.5, -1, keepdim=True, interpolation="lower").nanmean(-2, keepdim=True).nan_to_num()

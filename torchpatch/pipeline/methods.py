@@ -36,6 +36,7 @@ _PLAIN: dict[str, Callable[[], "Denoiser"]] = {
     "cascade": lambda: tp.Cascade(),
     "cascade-net": lambda: tp.CascadeNet(),
 }
+NOISES = ("rician", "speckle-intensity", "speckle-amplitude")
 METHODS = ("auto", "nlm", "wdm-nlm", "adaptive-nlm", "awf", "cawf", "rcr", "cascade", "cascade-net", "wiener-net")
 
 

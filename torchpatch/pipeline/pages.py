@@ -3,13 +3,18 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchpatch.io import scratch
+from torchpatch.noise.impulses import Impulse, mark_impulses
+from torchpatch.noise.magnitudes import NoiseKind
+from torchpatch.noise.model import NoiseModel
+from torchpatch.noise.stripes import Stripes
 from torchpatch.pipeline.defects import find_sentinels
-from torchpatch.pipeline.tiling import Tile, plan_tiles
+from torchpatch.pipeline.tiling import Span, Tile, plan_tiles
 
 _WIDE = (torch.float64, torch.int32, torch.uint32, torch.int64, torch.uint64)
 _SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
@@ -63,6 +68,13 @@ class NoisyPage:
     position: Mapping[str, int] = field(default_factory=dict)
     spacing: Mapping[str, float] = field(default_factory=dict)
     """Both as in a file's `Page`."""
+    colours: Tensor | None = None
+    """For a grey page with an overlay, all three channels. Where they differ, the pixel is kept."""
+    model: NoiseModel | None = None
+    """The noise of the `encoded` page, if it has no `sigma`."""
+    kind: NoiseKind = field(default_factory=NoiseKind)
+    impulses: tuple[Impulse, ...] = ()
+    stripes: Stripes | None = None
 
     @property
     def area(self) -> int:
@@ -72,20 +84,45 @@ class NoisyPage:
         """Return the page in floating point, `(1, C, H, W)`, with NaN at every masked or kept pixel."""
         scratch.note_use(self.pixels.nbytes)
         batch = self.pixels[None].to(torch.float32 if self.single_precision else exact_dtype(self.pixels.dtype))
-        if self.mask is None and self.footprint is None and not self.nodata:
-            return batch
-        return batch.masked_fill(self._missing() | self.kept(), torch.nan)
+        return batch.masked_fill(self._missing() | self.kept(), torch.nan) if self._has_marks else batch
+
+    def without_impulses(self) -> Tensor:
+        """`as_batch`, with NaN at salt and pepper too."""
+        batch = self.as_batch()
+        return batch.masked_fill(mark_impulses(batch, self.impulses), torch.nan) if self.impulses else batch
+
+    def encoded(self) -> Tensor:
+        """The page as the noise model and the denoiser see it."""
+        batch = self.kind.encode(self.without_impulses())
+        return batch if self.stripes is None else self.stripes.removed_from(batch)
 
     def kept(self) -> Tensor:
         """Which pixels come back as they are."""
         kept = torch.zeros_like(self.pixels, dtype=torch.bool) if self.fill else self._missing()
         for value in self.nodata:
             kept = kept | _equals(self.pixels, value)
+        if self.colours is not None:
+            kept = kept | ~_channels_agree(self.colours)
         return kept if self.footprint is None else kept | ~self.footprint
 
     def read(self, tile: Tile) -> "NoisyPage":
         scratch.note_use(self.pixels.nbytes)
-        return self._with_inputs(tile.read)
+        model = self.model and self.model.crop(tile.rows.read, tile.columns.read, self.pixels.shape[1:])
+        return replace(self._with_inputs(tile.read), model=model)
+
+    def centre(self, side: int) -> "NoisyPage":
+        """The middle of the page, with at most this side."""
+        cuts = (
+            slice(max(length - side, 0) // 2, min((length + side) // 2, length)) for length in self.pixels.shape[1:]
+        )
+        return self.read(Tile(*(Span(cut, cut) for cut in cuts)))
+
+    @property
+    def noise(self) -> NoiseModel | Tensor:
+        """Its sigma, or else its model. A prepared page has one of them."""
+        noise = self.model if self.sigma is None else self.sigma
+        assert noise is not None
+        return noise
 
     def detached(self) -> "NoisyPage":
         """`result` may be the very memory of `pixels`. They must then be parted before anything is written."""
@@ -106,7 +143,7 @@ class NoisyPage:
 
     def write(self, tile: Tile, estimate: Tensor, limits: tuple[float, float]) -> None:
         """Round and clamp a tile's estimate into the result. Where the estimate is NaN, the result stays as it is."""
-        part, dtype = self.read(tile), self.result.dtype
+        part, dtype = replace(self, model=None).read(tile), self.result.dtype
         estimate = estimate.to(part.pixels.device)
         is_unchanged = estimate == part.pixels.to(estimate.dtype)  # so they keep the digits that float32 drops
         values = estimate.to(torch.promote_types(estimate.dtype, exact_dtype(dtype)))
@@ -131,7 +168,7 @@ class NoisyPage:
     def count_defects(self) -> tuple[int, int]:
         """Count the pixels that are filled in, and those that are kept, in any channel."""
         filled = kept = 0
-        if self.pixels.is_floating_point() or self.nodata or self.mask is not None or self.footprint is not None:
+        if self.pixels.is_floating_point() or self._has_marks:
             for piece in self._pieces():
                 stays = piece.kept()
                 filled += int((piece._missing() & ~stays).any(0).count_nonzero())
@@ -142,6 +179,10 @@ class NoisyPage:
         """`as_batch` of about this many rows, evenly spaced."""
         step = 1 + self.pixels.shape[1] // count
         return self._with_inputs(lambda part: part[:, ::step]).as_batch()
+
+    def count_impulses(self) -> int:
+        marks = (mark_impulses(piece.as_batch(), self.impulses) for piece in self._pieces() if self.impulses)
+        return sum(int(each.any(1).count_nonzero()) for each in marks)
 
     def with_sentinels(self) -> "NoisyPage":
         """Count as no data the values that lie far beyond all the others."""
@@ -166,7 +207,11 @@ class NoisyPage:
     def is_grey(self) -> bool:
         """Whether three equal channels hold one grey image. Taken for colour, its noise would pass for detail."""
         parts = (part for piece in self._pieces() for part in (piece.pixels, piece.sigma, piece.mask))
-        return len(self.pixels) == 3 and all(part is None or _channels_agree(part) for part in parts)
+        return len(self.pixels) == 3 and all(part is None or _channels_agree(part).all() for part in parts)
+
+    @property
+    def _has_marks(self) -> bool:
+        return bool(self.nodata) or any(part is not None for part in (self.mask, self.footprint, self.colours))
 
     def _missing(self) -> Tensor:
         finite = _as_signed(self.pixels).isfinite()
@@ -175,12 +220,12 @@ class NoisyPage:
     def _pieces(self) -> Iterator["NoisyPage"]:
         """Cut the page up, so that a survey of it makes no full-size copy."""
         _, height, width = self.pixels.shape
-        return map(self.read, plan_tiles(height, width, size=_SURVEY_TILE_SIZE, reach=0))
+        return map(replace(self, model=None).read, plan_tiles(height, width, size=_SURVEY_TILE_SIZE, reach=0))
 
     def _with_inputs(self, change: Callable[[Tensor], Tensor]) -> "NoisyPage":
-        maps = (self.sigma, self.mask, self.footprint)
-        sigma, mask, footprint = (None if part is None else change(part) for part in maps)
-        return replace(self, pixels=change(self.pixels), sigma=sigma, mask=mask, footprint=footprint)
+        maps = {name: getattr(self, name) for name in ("pixels", "sigma", "mask", "footprint", "colours")}
+        changed: dict[str, Any] = {name: change(part) for name, part in maps.items() if part is not None}
+        return replace(self, **changed, stripes=self.stripes and Stripes(*map(change, self.stripes)))
 
 
 def _as_signed(values: Tensor) -> Tensor:
@@ -195,6 +240,6 @@ def _equals(pixels: Tensor, value: float) -> Tensor:
     return (pixels if pixels.is_floating_point() else pixels.to(exact_dtype(pixels.dtype))) == float(value)
 
 
-def _channels_agree(part: Tensor) -> bool:
+def _channels_agree(part: Tensor) -> Tensor:
     first, others = _as_signed(part[:1]), _as_signed(part[1:])
-    return bool(((first == others) | (first.isnan() & others.isnan())).all())
+    return ((first == others) | (first.isnan() & others.isnan())).all(0, keepdim=True)

@@ -32,7 +32,7 @@ class Plan:
     strength: float
     device: torch.device
     model: "tp.NoiseModel | None"
-    """The noise of pages that come with no sigma."""
+    """The noise of pages that come with no sigma, pooled over them."""
     noise: str
     """The noise, in words."""
     tuned: dict[str, float]
@@ -46,13 +46,12 @@ class Plan:
 
 
 def make_plan(pages: Sequence[NoisyPage], settings: Settings) -> Plan:
-    enough = max(_MOST_SAMPLED_PAGES, _ENOUGH_SAMPLED_PIXELS // pages[0].area)
-    count = min(len(pages), enough, max(1, _MOST_SAMPLED_VALUES // pages[0].pixels.numel()))
-    sampled = [pages[(2 * index + 1) * len(pages) // (2 * count)] for index in range(count)]
-    batch = sampled[0].as_batch() if count == 1 else torch.cat([page.as_batch() for page in sampled])
-    given = [page.sigma for page in sampled if page.sigma is not None]
+    sampled = sample_pages(pages)
+    batch = sampled[0].encoded() if len(sampled) == 1 else torch.cat([page.encoded() for page in sampled])
+    kind, given = pages[0].kind, [page.sigma for page in sampled if page.sigma is not None]
+    kind.check(sampled[0].sampled_rows(64))
     sigma = torch.stack(given).to(batch) if given else None
-    model = None if given else tp.NoiseModel.estimate(batch, pooled=True)
+    model = None if given else sampled[0].model or kind.fit(batch, pooled=True)
     method, strength = settings.method, settings.strength
     device = device_for(pages[0], settings)
 
@@ -75,11 +74,20 @@ def make_plan(pages: Sequence[NoisyPage], settings: Settings) -> Plan:
         if denoiser.pretrained:
             warn(f"{name} is already trained, and tuning it often makes it worse")
         denoiser = copy.deepcopy(denoiser)  # others may hold it
-        tuned = _tune(denoiser, batch.to(device), None if sigma is None else sigma.to(device), strength)
+        tuned = _tune(denoiser, batch.to(device), None if sigma is None else sigma.to(device), strength, pages[0].model)
+    kind.check_method(deblurs=denoiser.deblurs)
     if model is not None and denoiser.deblurs:
         model = model.with_least_sigma(_LEAST_DEBLURRING_NOISE * centre_and_spread(batch)[1].median())
-    noise = str(model) if sigma is None else f"sigma {sigma.mean().item():g}, as given"
+    noise = str(model) if sigma is None else f"sigma {sigma.mean().item():g}"
+    noise = kind.describe(noise) + (", as given" if given or pages[0].model is not None else "")
     return Plan(name, denoiser, strength, device, model, noise, tuned, frames)
+
+
+def sample_pages(pages: Sequence[NoisyPage]) -> list[NoisyPage]:
+    """Evenly spaced pages, as many as a model needs and memory allows."""
+    enough = max(_MOST_SAMPLED_PAGES, _ENOUGH_SAMPLED_PIXELS // pages[0].area)
+    count = min(len(pages), enough, max(1, _MOST_SAMPLED_VALUES // pages[0].pixels.numel()))
+    return [pages[(2 * index + 1) * len(pages) // (2 * count)] for index in range(count)]
 
 
 def name_of(method: Method) -> str:
@@ -107,11 +115,13 @@ def _adopt(method: Callable[..., Tensor], settings: Settings, device: torch.devi
     return in_unit_range(placed_on(method, device) if isinstance(method, nn.Module) else method)
 
 
-def _tune(denoiser: Denoiser, batch: Tensor, sigma: Tensor | None, strength: float) -> dict[str, float]:
+def _tune(
+    denoiser: Denoiser, batch: Tensor, sigma: Tensor | None, strength: float, model: "tp.NoiseModel | None"
+) -> dict[str, float]:
     """Tune in place, and return the values that changed."""
     before = _tunable_values(denoiser)
     if sigma is None:
-        tp.tune(tp.Blind(denoiser, strength=strength), batch, progress=False)
+        tp.tune(tp.Blind(denoiser, strength=strength, noise=model), batch, progress=False)
     else:
         tp.tune(denoiser, batch, strength * sigma, progress=False)
     return {name: value for name, value in _tunable_values(denoiser).items() if value != before[name]}

@@ -1,16 +1,17 @@
 """All that is decided about a stack before any of it is filtered: what is data, what the noise is, and the plan."""
 
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from torchpatch.denoisers.base import Denoiser
 from torchpatch.denoisers.blind import unwrap
+from torchpatch.noise.magnitudes import kind_of
+from torchpatch.noise.model import NoiseModel
 from torchpatch.pipeline.devices import CPU, Placement, device_for
 from torchpatch.pipeline.integers import check_result_type, has_nothing_to_remove
-from torchpatch.pipeline.mosaics import looks_like_mosaic
+from torchpatch.pipeline.messages import warn
 from torchpatch.pipeline.pages import NoisyPage
 from torchpatch.pipeline.plan import Plan, make_plan, name_of
+from torchpatch.pipeline.screening import as_declared, colour_planes, with_bad_values, with_stripes
 from torchpatch.pipeline.settings import Report, Settings
 
 
@@ -26,38 +27,47 @@ class PreparedStack:
     placement: Placement | None = None
 
 
-def prepare_stack(pages: Sequence[NoisyPage], settings: Settings) -> Iterator[PreparedStack]:
-    """Prepare pages of one shape and dtype. A Bayer mosaic gives four stacks."""
+def prepare_stacks(stacks: Sequence[Sequence[NoisyPage]], settings: Settings) -> Iterator[PreparedStack]:
+    """Prepare stacks, each with pages of one shape and dtype, one at a time. A Bayer mosaic gives four."""
     # The noise model is applied here, to whole pages, so of a `Blind` only its denoiser and options are needed.
-    method, strength = unwrap(settings.method)
-    settings = replace(settings, method=method, strength=strength * settings.strength)
-    takes_grey = isinstance(settings.method, str | Denoiser)  # a foreign network may insist on three channels
-    if takes_grey and all(page.is_grey() for page in pages):
-        pages = [page.first_channel() for page in pages]
-    declared = () if settings.nodata is None else (settings.nodata,)
-    pages = [replace(page, nodata=(*page.nodata, *declared), fill=settings.fill) for page in pages]
+    method, strength, noise, stripes = unwrap(settings.method)
+    noise, stripes = noise if settings.noise is None else settings.noise, settings.stripes or stripes
+    has_sigma = any(stack[0].sigma is not None for stack in stacks)
+    if has_sigma and (isinstance(noise, NoiseModel) or not kind_of(noise).takes_sigma):
+        raise ValueError("sigma goes neither with a NoiseModel nor with speckle: to scale their level, use strength")
+    settings = replace(settings, method=method, strength=strength * settings.strength, noise=noise, stripes=stripes)
+    for pages in _with_model(stacks, noise) if isinstance(noise, NoiseModel) else stacks:
+        yield from _prepare(as_declared(pages, settings), settings)
+
+
+def _with_model(stacks: Sequence[Sequence[NoisyPage]], model: NoiseModel) -> list[list[NoisyPage]]:
+    """Give each page its entry of a user's model."""
+    model.check()
+    if len(stacks) == 1 and len(model) == len(stacks[0]) > 1:
+        return [[replace(page, model=model[number]) for number, page in enumerate(stacks[0])]]
+    if stacks and len(model) not in (1, len(stacks)):
+        count = len(stacks[0]) if len(stacks) == 1 else len(stacks)
+        raise ValueError(f"noise must describe one image or all {count}, but it describes {len(model)}")
+    entries = (model[number % len(model)] for number in range(len(stacks)))
+    return [[replace(page, model=entry) for page in pages] for pages, entry in zip(stacks, entries, strict=True)]
+
+
+def _prepare(pages: Sequence[NoisyPage], settings: Settings) -> Iterator[PreparedStack]:
+    first = pages[0]
+    if first.model is not None and (count := first.model.values.shape[1]) != len(first.pixels):
+        raise ValueError(f"the noise model describes {count} channel(s), but the image has {len(first.pixels)}")
     noiseless = settings.strength == 0 or all(page.sigma is not None and not page.sigma.any() for page in pages)
-    has_task = settings.psf is not None or pages[0].mask is not None or pages[0].error is not None
-    if noiseless and not has_task:
+    if noiseless and all(task is None for task in (settings.psf, settings.stripes, first.mask, first.error)):
         check_result_type(pages, fills=False)
         yield PreparedStack(pages, settings, Report(name_of(settings.method), "none, so the image is copied"))
         return
-
-    pages = [page.with_sentinels() for page in pages]
+    pages = [with_bad_values(page, settings) for page in pages]
     check_result_type(pages, fills=settings.fill)
-    if not _is_mosaic(pages[len(pages) // 2], settings):
-        yield _planned(pages, settings)
-        return
-    for number, place in enumerate(itertools.product(range(2), repeat=2), 1):
-        plane = _planned([page.colour_plane(*place) for page in pages], settings)
-        yield replace(plane, report=replace(plane.report, noise=f"{plane.report.noise} (Bayer plane {number})"))
-
-
-def _is_mosaic(page: NoisyPage, settings: Settings) -> bool:
-    channels, *sides = page.pixels.shape
-    if channels > 1 or min(sides) < 2 or settings.psf is not None or not settings.may_guess(page.sigma):
-        return False
-    return page.is_mosaic or looks_like_mosaic(page.as_batch()[0, 0])
+    planes = colour_planes(pages, settings)
+    for number, plane in enumerate(planes, 1):
+        stack = _planned(plane, settings)
+        suffix = f" (Bayer plane {number})" if len(planes) > 1 else ""
+        yield replace(stack, report=replace(stack.report, noise=stack.report.noise + suffix))
 
 
 def _planned(pages: Sequence[NoisyPage], settings: Settings) -> PreparedStack:
@@ -76,10 +86,36 @@ def _planned(pages: Sequence[NoisyPage], settings: Settings) -> PreparedStack:
         pages = [replace(page, single_precision=True) for page in pages]
     elif placement.device.type == "mps":  # Apple's GPUs have no float64
         placement.device = CPU
+    pages = with_stripes(pages, settings)
     plan = placement.attempt(lambda: make_plan(pages, placement.applied_to(settings)))
-    has_task = filled or plan.denoiser.deblurs or pages[0].error is not None
-    if plan.model is not None and has_nothing_to_remove(pages[0], plan.model) and not has_task:
-        noise = "no noise found. To denoise all the same, give its level with --sigma"
-        return PreparedStack(pages, settings, Report(plan.name, noise, kept=kept))
-    report = Report(plan.name, plan.noise, filled, kept, plan.tuned, len(pages))
+    impulses = sum(page.count_impulses() for page in pages)
+    report = Report(
+        plan.name, plan.noise, filled, kept, plan.tuned, len(pages), None, impulses, pages[0].colours is not None
+    )
+    if plan.model is None:
+        return PreparedStack(pages, settings, report, plan, placement)
+    if pages[0].model is None:
+        pages, report = _with_own_models(pages, plan, report)
+    elif plan.denoiser.deblurs:  # the plan's model has the least level that this needs
+        pages = [replace(page, model=plan.model) for page in pages]
+    has_task = filled or impulses or settings.stripes or plan.denoiser.deblurs or pages[0].error is not None
+    if not has_task and all(map(has_nothing_to_remove, pages)):
+        words = plan.noise if plan.model.is_unsure.any() else "no noise found"
+        noise = f"{words}. To denoise all the same, give its level with --sigma"
+        return PreparedStack(pages, settings, replace(report, noise=noise))
     return PreparedStack(pages, settings, report, plan, placement)
+
+
+def _with_own_models(pages: Sequence[NoisyPage], plan: Plan, report: Report) -> tuple[list[NoisyPage], Report]:
+    """Fit the pooled model to each page, and say so if it is unsure."""
+    assert plan.model is not None
+    pooled, is_shared = plan.model, len(pages) == 1 or plan.denoiser.deblurs
+    models = [pooled if is_shared else page.kind.for_page(pooled, page.encoded()) for page in pages]
+    if unsure := sum(bool(model.is_unsure.any()) for model in models):
+        where = f" on {unsure:,} of {len(pages):,} pages" if unsure < len(pages) else ""
+        advice = "give the level with --sigma (sigma= in Python), or a model of similar images with --noise FILE"
+        advice = advice if pages[0].kind.takes_sigma else "raise --strength (strength= in Python) to remove more"
+        warn(f"the noise estimate is unsure{where}, so it is cautious and noise may be left: {advice}")
+    if own := sum(model is not pooled for model in models):
+        report = replace(report, noise=f"{report.noise}; it differs on {own:,} of {len(pages):,} pages")
+    return [replace(page, model=model) for page, model in zip(pages, models, strict=True)], report

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from torchpatch.denoisers.base import uneven
 from torchpatch.noise.model import NoiseModel
 from torchpatch.noise.transform import Whitened
 from torchpatch.ops.grid import binomial_blur
@@ -42,15 +43,17 @@ class NoiseSample:
     texture: Tensor
     """For each block, how much of that detail a texture would explain, to judge by the octave below."""
     level: float
-    """The noise's level, in a unit that the pages of a stack share."""
+    """The noise's level, in a unit that pages with one transform share."""
+    model: NoiseModel | None
 
     @classmethod
-    def of(cls, page: NoisyPage, model: NoiseModel | None) -> "NoiseSample | None":
+    def of(cls, page: NoisyPage) -> "NoiseSample | None":
         """Return `None` if the page shows no noise."""
-        batch = page.as_batch()
+        batch = page.encoded()
         if page.sigma is None:
-            problem = Whitened.of(batch, model)
-            image, sigma = problem.image.masked_fill(~problem.known, torch.nan), _SHORTFALL * problem.deviation
+            whitened = Whitened.of(batch, page.model)
+            image = whitened.image.masked_fill(~whitened.known, torch.nan)
+            sigma = uneven(_SHORTFALL * whitened.deviation, whitened.unevenness)
         else:
             image, sigma = batch, page.sigma.to(batch)
         smooth = binomial_blur(image)
@@ -61,10 +64,13 @@ class NoiseSample:
         flattest = _flattest(power)
         if not len(flattest):
             return None
-        level = power[flattest].mean().sqrt() if page.sigma is None else sigma.mean()
-        return cls(detail, torch.fft.rfft2(detail.clamp(-4, 4)), texture, level.item())
+        level = sigma.mean().cpu() * (power[flattest].mean().sqrt() if page.sigma is None else 1)
+        return cls(detail, torch.fft.rfft2(detail.clamp(-4, 4)), texture, level.item(), page.model)
 
     def is_as_noisy_as(self, other: "NoiseSample") -> bool:
+        """Pages that are made white in different ways no longer show the same scene."""
+        if self.model is not None and other.model is not None and not self.model.shares_transform_with(other.model):
+            return False
         return max(self.level, other.level) < _MOST_LEVEL_RATIO * min(self.level, other.level)
 
     def shared_with(self, other: "NoiseSample") -> float:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import median
 
 import torch
@@ -78,30 +78,39 @@ def _choose_axis(pages: Sequence[NoisyPage]) -> tuple[str, list[list[int]]]:
     return axis, lines_along(axis)
 
 
-def _split(line: list[int], pages: Sequence[NoisyPage], plan: Plan) -> Iterator[tuple[list[int], float]]:
-    """Leave out each page that is blank or repeats another's noise, and cut where the noise's level jumps.
+@dataclass
+class _Strand:
+    """Pages of a line whose noise is alike."""
 
-    Each part comes with the share of the noise that neighbours in it typically have in common.
+    numbers: list[int]
+    shares: list[float] = field(default_factory=list)
+    """How much of its noise each has in common with the one before."""
+
+
+def _split(line: list[int], pages: Sequence[NoisyPage], plan: Plan) -> Iterator[tuple[list[int], float]]:
+    """Sort pages into strands of alike noise, which may take turns, as two channels do.
+
+    A page that is blank or repeats another's noise stands alone. Each strand comes with the share of the noise that
+    neighbours in it typically have in common.
     """
     crop = busiest_crop(pages[line[len(line) // 2]])
-    run: list[int] = []
-    shares: list[float] = []
-    recent: deque[NoiseSample] = deque(maxlen=plan.frames - 1)
+    strands: list[_Strand] = []
+    recent: deque[tuple[int, NoiseSample, _Strand]] = deque(maxlen=plan.frames - 1)
     for number in line:
-        sample = NoiseSample.of(pages[number].read(crop), plan.model)
-        shared = [] if sample is None else [sample.shared_with(other) for other in recent]
+        sample = NoiseSample.of(pages[number].read(crop))
+        shared = [] if sample is None else [sample.shared_with(other) for _, other, _ in recent]
         if sample is None or max(shared, default=0) > _MOST_SHARED:
-            yield [number], 0
+            strands.append(_Strand([number]))
             continue
-        if recent and not sample.is_as_noisy_as(recent[-1]):
-            yield run, median(shares or [0])
-            run, shares, shared = [], [], []
-            recent.clear()
-        run.append(number)
-        shares += shared[-1:]
-        recent.append(sample)
-    if run:
-        yield run, median(shares or [0])
+        for (before, other, strand), share in zip(reversed(recent), reversed(shared), strict=True):
+            if strand.numbers[-1] == before and sample.is_as_noisy_as(other):
+                strand.shares.append(share)
+                break
+        else:
+            strands.append(strand := _Strand([]))
+        strand.numbers.append(number)
+        recent.append((number, sample, strand))
+    return ((strand.numbers, median(strand.shares or [0])) for strand in strands)
 
 
 def _is_isotropic(pages: Sequence[NoisyPage], axis: str) -> bool:

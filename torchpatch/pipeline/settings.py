@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 
 from torchpatch.checks import check_choice, check_size
+from torchpatch.noise.magnitudes import kind_of
+from torchpatch.noise.model import NoiseModel
+from torchpatch.noise.stripes import Direction, check_direction
 from torchpatch.pipeline.methods import METHODS, TILE_SIZE, Method
 
 
@@ -26,6 +29,8 @@ class Settings:
     fill: bool = True
     dtype: torch.dtype | None = None
     frames: int | None = None
+    noise: str | NoiseModel | None = None
+    stripes: Direction | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.method, type):
@@ -41,9 +46,11 @@ class Settings:
             raise ValueError(f"strength must be finite and at least 0, got {self.strength!r}")
         if self.nodata is not None and not isinstance(self.nodata, Real):
             raise TypeError(f"nodata must be a number, got {self.nodata!r:.60}")
+        kind_of(self.noise)
+        check_direction(self.stripes)
 
     def may_guess(self, sigma: Tensor | None) -> bool:
-        """Whether to look for spikes and mosaics. A named method that is told its sigma does what its Module does."""
+        """Whether to look for spikes, impulses, overlays and mosaics. A named method with a sigma is its Module."""
         return sigma is None or self.method == "auto"
 
 
@@ -61,3 +68,7 @@ class Report:
     pages: int = 1
     searched: int | None = None
     """The number of pages that were searched together with others, if that was tried."""
+    impulses: int = 0
+    """The number of pixels of salt and pepper that were replaced."""
+    has_overlay: bool = False
+    """Whether the pages are grey, with pixels in colour among those that were kept."""

@@ -26,7 +26,7 @@ def denoise_stack(stack: PreparedStack, advance: Callable[[int], None]) -> Repor
     if plan is None or stack.placement is None:
         advance(area)
         return stack.report
-    few_counts = plan.model is not None and holds_few_counts(pages[len(pages) // 2], plan.model)
+    few_counts = holds_few_counts(pages[len(pages) // 2])
     with torch.no_grad(), in_eval_mode(plan.denoiser):
         runs = find_runs(pages, plan)
         worker = _Worker(plan, stack.settings, stack.placement, advance, few_counts)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 import torchpatch as tp
 from torchpatch.denoisers.base import Denoiser
 from torchpatch.denoisers.networks import BandwidthCNN, ResidualCNN
+from torchpatch.noise.model import NoiseModel
 
 Classes = Sequence[type[nn.Module]]
 
@@ -53,6 +54,8 @@ def describe(value: object, extra: Classes = ()) -> Any:
             return float(value)
         case Tensor():
             return value.detach().cpu().clone()
+        case NoiseModel():
+            return {"noise": describe(value.parts())}
         case list():
             return [describe(item, extra) for item in value]
         case tuple():
@@ -74,6 +77,8 @@ def rebuild(description: Any, extra: Classes = ()) -> Any:
     match description:
         case list() | tuple():
             return type(description)(rebuild(item, extra) for item in description)
+        case {"noise": parts}:
+            return NoiseModel(**rebuild(parts))
         case {"mapping": items}:
             return {key: rebuild(item, extra) for key, item in items.items()}
         case {"class": str(name), "options": options}:
