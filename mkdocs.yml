@@ -35,6 +35,7 @@ nav:
   - Guides:
       - Clean my files: clean-files.md
       - Stacks, volumes and video: stacks.md
+      - MRI, radar, ultrasound and thermal frames: instruments.md
       - Put a filter in my network: in-a-network.md
       - Adapt to your own data: adapt.md
       - Train on your own data: training.md

@@ -1,4 +1,4 @@
-"""Figures: comparisons, residuals, the W-map, the error map and a pixel's weights.
+"""Figures: comparisons, residuals, the W-map, the error map, a noise model and a pixel's weights.
 
 An image is a tensor of shape `(H, W)`, `(C, H, W)` or `(1, C, H, W)`, or a NumPy array of shape `(H, W)` or
 `(H, W, C)`. The images in one call must have the same units. Each function draws on `ax`, or else on a new pyplot
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchpatch import whiteness
 from torchpatch.extras import needs_extra
+from torchpatch.noise.model import NoiseModel
 
 with needs_extra("plot"):
     from matplotlib import pyplot
@@ -21,7 +22,7 @@ with needs_extra("plot"):
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
-__all__ = ["compare", "error_map", "residual", "w_map", "weights"]
+__all__ = ["compare", "error_map", "noise_model", "residual", "w_map", "weights"]
 
 _Image: TypeAlias = Tensor | np.ndarray
 _PANEL_INCHES = 3.4
@@ -108,6 +109,47 @@ def error_map(mse: _Image, *, ax: Axes | None = None) -> Figure:
     error = _planes(mse, "mse").mean(0).clamp_min(0).sqrt().numpy()
     limit = _percentile(error, 99.5) or 1.0
     return _heat_map(ax, error, "Error map", "root mean squared error", cmap="viridis", vmin=0, vmax=limit)
+
+
+def noise_model(model: NoiseModel, *, ax: Sequence[Axes] | np.ndarray | None = None) -> Figure:
+    """Show a noise model: its level by brightness with its bounds, its factor across the frame, and its spectrum.
+
+    Args:
+        model: The model. Each of its entries gets a row.
+        ax: Three axes for each entry.
+    """
+    if not isinstance(model, NoiseModel):
+        raise TypeError(f"model must be a NoiseModel, got {type(model).__name__}")
+    if ax is None:
+        size = 3 * (_PANEL_INCHES + 1), len(model) * (_PANEL_INCHES + 0.2)
+        ax = pyplot.figure(figsize=size, layout="constrained").subplots(len(model), 3)
+    panels = _panels(ax, 3 * len(model), np.empty((1, 1)))
+    for index in range(len(model)):
+        entry, (curve, frame, spectrum) = model[index].to("cpu", torch.float64), panels[3 * index : 3 * index + 3]
+        _noise_curves(curve, entry)
+        factor = entry.factor_map(64, 64)[0, 0].numpy(force=True)
+        limits = {"vmin": min(factor.min(), 0.8), "vmax": max(factor.max(), 1.25), "extent": (0, 100, 100, 0)}
+        _heat_map(frame, factor, "Across the frame", "factor on sigma", cmap="viridis", **limits)
+        frame.set(xlabel="% of the width", ylabel="% of the height")
+        power = (entry.spectrum[0, 0] if entry.linked else entry.spectrum[0].mean(0)).numpy(force=True)
+        limits = {"vmin": 0, "vmax": max(power.max(), 2), "extent": (0, 0.5, 0, 0.5), "origin": "lower"}
+        _heat_map(spectrum, power, "Spectrum", "power (white noise: 1)", cmap="inferno", **limits)
+        ticks = [0, 0.25, 0.5]
+        spectrum.set(xlabel="cycles a pixel, across", ylabel="cycles a pixel, down", xticks=ticks, yticks=ticks)
+    return _figure_of(panels[0])
+
+
+def _noise_curves(ax: Axes, model: NoiseModel) -> None:
+    parts = model.complete().parts()
+    curves = torch.stack([parts[name][0] for name in ("values", "sigmas", "lower", "upper")], 1).numpy(force=True)
+    for channel, (values, sigmas, lower, upper) in enumerate(curves[:1] if model.linked else curves):
+        colour = "rgb"[channel] if len(curves) == 3 and not model.linked else f"C{channel % 10}"
+        ax.plot(values, sigmas, color=colour, label=f"channel {channel + 1}")
+        ax.fill_between(values, lower, upper, color=colour, alpha=0.2, linewidth=0)
+    ax.set(title="Level (unsure)" if model.is_unsure else "Level", xlabel="pixel value", ylabel="sigma")
+    ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
+    if 1 < len(ax.lines) <= 10:
+        ax.legend()
 
 
 def weights(

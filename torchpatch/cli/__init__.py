@@ -10,6 +10,7 @@ import typer
 from torchpatch.cli.adapt import adapt
 from torchpatch.cli.demo import demo
 from torchpatch.cli.denoise import denoise
+from torchpatch.cli.noise import noise
 from torchpatch.cli.score import score
 from torchpatch.cli.train import PASS_THROUGH, train
 
@@ -19,7 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (denoise, score, adapt, demo):
+for command in (denoise, noise, score, adapt, demo):
     app.command()(command)
 app.command(context_settings=PASS_THROUGH)(train)
 
