@@ -229,3 +229,41 @@ def test_bad_options_are_refused(options, message):
         tp.CAWF(**options)
     with pytest.raises(ValueError, match=message):
         cawf(noisy_scene(), 0.1, **options)
+
+
+class TestSteering:
+    PSFS = torch.stack([tp.gaussian_psf(std, size=5) for std in (0.5, 1.0)])
+
+    @pytest.mark.parametrize("axis", [0, 1])
+    def test_each_image_or_channel_may_have_its_own_psf(self, axis):
+        noisy, sigma = add_noise(scene(9, 11, 2, 2, torch.float64)), 0.05 + 0.1 * torch.rand(2, 2, 1, 1).double()
+        layer = tp.CAWF(psf=self.PSFS[:, None] if axis == 0 else self.PSFS, **SMALL)
+        parts = zip(self.PSFS, noisy.split(1, axis), sigma.split(1, axis), strict=True)
+        alone = [(*(own := tp.CAWF(psf=psf, **SMALL)).with_error(y, s), own.blur(y)) for psf, y, s in parts]
+        expected = [torch.cat(each, axis) for each in zip(*alone, strict=True)]
+        assert_close([*layer.with_error(noisy, sigma), layer.blur(noisy)], expected)
+
+    def test_psfs_that_do_not_fit_are_refused(self):
+        with pytest.raises(ValueError, match=r"\(B, 1 or C, rows, columns\) for one an image"):
+            cawf(torch.rand(2, 1, 9, 9), 0.1, psf=self.PSFS)
+        with pytest.raises(ValueError, match="Deblur takes a 3-D one"):
+            cawf(torch.rand(1, 1, 4, 9, 9), 0.1, psf=self.PSFS)
+
+    @pytest.mark.parametrize("channels", [1, 3])
+    def test_the_image_as_its_own_guide_changes_nothing(self, channels):
+        noisy = noisy_scene(channels=channels)
+        assert_close(cawf(noisy, 0.1, guide=noisy, **SMALL), cawf(noisy, 0.1, **SMALL))
+
+    def test_a_clean_guide_helps(self):
+        clean = (torch.rand(1, 1, 8, 8) > 0.5).float().repeat_interleave(3, 2).repeat_interleave(3, 3)
+        noisy = add_noise(clean, 0.4)
+        assert psnr(tp.CAWF()(noisy, 0.4, guide=2 * clean), clean) > psnr(tp.CAWF()(noisy, 0.4), clean) + 1
+
+    def test_a_guiding_network_gets_its_gradient(self):
+        layer, noisy = tp.CAWF(guide=torch.nn.Conv2d(1, 2, 3, padding=1), **SMALL).double(), noisy_scene()
+
+        def run(weight):
+            return torch.func.functional_call(layer, {"guide.weight": weight}, (noisy, 0.1))
+
+        assert torch.autograd.grad(run(layer.guide.weight).square().sum(), layer.guide.weight)[0].abs().min() > 0
+        assert torch.autograd.gradcheck(run, layer.guide.weight, eps=1e-7, fast_mode=True)

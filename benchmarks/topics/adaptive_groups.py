@@ -24,7 +24,7 @@ def cawf_within_regions(noisy: Tensor, sigma: float) -> Tensor:
     layer, unit = tp.CAWF(), noisy.new_ones(1, 1, 1, 1)
     sizes = tp.AdaptiveNLM(correlated=False, min_region_size=1).with_maps(noisy, sigma)[1]
     sizes = sizes.flatten().clamp_max(_OPTIONS.num_patches)
-    image, corners, settings = _OPTIONS.match(noisy / sigma, unit, layer.alpha * unit, layer.distance_offset * unit)
+    image, corners, settings, _ = _OPTIONS.match(noisy / sigma, unit, layer.alpha * unit, layer.distance_offset * unit)
     within, cross, _ = Spatial.of(layer.rho, None, _OPTIONS.patch_size)
     by_size = [
         sums(image, settings[:, sizes == size], within, cross, corners[:, sizes == size, :size], size)

@@ -45,8 +45,8 @@ FRACTION = between(0, 1)
 NON_NEGATIVE = Range(
     "finite and at least 0", lambda value: value >= 0, lambda raw: torch.where(raw < 0, -raw, raw), torch.clone
 )
-_REAL = Range("finite", torch.isfinite, torch.clone, torch.clone)
-_RANGES = {(None, None, None): _REAL, (0, None, None): POSITIVE, (None, None, 0): NON_NEGATIVE}
+REAL = Range("finite", torch.isfinite, torch.clone, torch.clone)
+_RANGES = {(None, None, None): REAL, (0, None, None): POSITIVE, (None, None, 0): NON_NEGATIVE}
 
 
 def tunable(*, above: float | None = None, below: float | None = None, at_least: float | None = None) -> Any:

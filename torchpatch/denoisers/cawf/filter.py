@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpatch.backends.selection import recomputed
 from torchpatch.checks import check_choice, check_size
+from torchpatch.denoisers.cawf.guided import guided_sums
 from torchpatch.denoisers.cawf.model import DISTANCE_POWERS, Groups, Spatial, distance_function, values_per_group
 from torchpatch.denoisers.cawf.sums import sums, sums_by
 from torchpatch.ops.chunks import chunks
@@ -20,6 +21,8 @@ from torchpatch.ops.solves import decompose
 from torchpatch.ops.tracking import find_motion, match_across
 from torchpatch.ops.window import crop
 
+_LARGEST_PATCH, _LARGEST_SEARCH = 41, 255
+
 
 class Matched(NamedTuple):
     image: Tensor
@@ -27,6 +30,8 @@ class Matched(NamedTuple):
     corners: Tensor
     settings: Tensor
     """Each group's noise variance, alpha and distance offset, `(B, N, 3)`."""
+    guide: Tensor | None = None
+    """What the distances are measured on, if not on `image`. It is mirrored in the same way."""
 
 
 @dataclass(frozen=True)
@@ -44,8 +49,8 @@ class Filter:
     frames: int = 1
 
     def __post_init__(self) -> None:
-        check_size("patch_size", self.patch_size, odd=True)
-        check_size("search_size", self.search_size, odd=True)
+        check_size("patch_size", self.patch_size, most=_LARGEST_PATCH, odd=True)
+        check_size("search_size", self.search_size, most=_LARGEST_SEARCH, odd=True)
         check_size("num_patches", self.num_patches, most=self.search_size**2)
         check_choice("distance", self.distance, DISTANCE_POWERS)
         check_size("stride", self.stride, most=self.patch_size)
@@ -60,11 +65,18 @@ class Filter:
         return self.distance == "l2" and self.num_patches > 1
 
     def match(
-        self, image: Tensor, sigma: Tensor, alpha: Tensor, offset: Tensor, pixels: Tensor | None = None
+        self,
+        image: Tensor,
+        sigma: Tensor,
+        alpha: Tensor,
+        offset: Tensor,
+        pixels: Tensor | None = None,
+        guide: Tensor | None = None,
     ) -> Matched:
         """Find the groups of a grid of pixels, or of the `(N, 2)` given. The maps are 4-D with one channel."""
         side, radius, size = self.patch_size, self.search_size // 2, image.shape[-2:]
         padded = self._padded(image)
+        searched = padded if guide is None else self._padded(guide)
         grid = PatchGrid((padded.shape[2], padded.shape[3] // self.pages), side, self.stride, radius)
         if pixels is None:
             references = sheet_corners(grid, self.pages, image.device)
@@ -80,19 +92,21 @@ class Filter:
         settings = [for_each_group(sigma.square(), side), for_each_group(alpha, 1), for_each_group(offset, 1)]
         search = self.search_size, self.num_patches
         if self.distance != "l2":
-            corners = match_by(distance_function(self.distance), padded, references, side, *search)
+            corners = match_by(distance_function(self.distance), searched, references, side, *search)
         elif pixels is None:
-            motion = find_motion(padded, self.pages, self.frames)
-            corners = match_across(padded, grid, *search, self.pages, self.frames, motion)
+            motion = find_motion(searched, self.pages, self.frames)
+            corners = match_across(searched, grid, *search, self.pages, self.frames, motion)
         else:
-            corners = match_at(padded, references, side, *search)
-        return Matched(padded, corners, torch.stack(settings, -1))
+            corners = match_at(searched, references, side, *search)
+        return Matched(padded, corners, torch.stack(settings, -1), None if guide is None else searched)
 
     def estimate(self, matched: Matched, spatial: Spatial) -> Tensor:
         """Average every patch of every group, or without `aggregate` just enough of each reference patch's centre."""
         rows, block_side = (self.num_patches, self.patch_size) if self.aggregate else (1, self.stride | 1)
-        image, corners, settings = matched
+        image, corners, settings, guide = matched
         add_up = sums if self.distance == "l2" else partial(sums_by, self.distance)
+        if guide is not None:
+            add_up = partial(guided_sums, self.distance, guide)
         total, counts = add_up(image, settings, spatial.within, spatial.cross_for_centre(block_side), corners, rows)
         return self._cropped(total) / self._cropped(spread_over_patches(counts, profile=[1.0] * block_side))
 
@@ -120,4 +134,5 @@ class Filter:
 
     def _groups(self, matched: Matched, chunk: slice) -> Groups:
         patches = gather(matched.image, matched.corners[:, chunk], self.patch_size)
-        return Groups.of(patches, matched.settings[:, chunk], self.distance)
+        guide = None if matched.guide is None else gather(matched.guide, matched.corners[:, chunk], self.patch_size)
+        return Groups.of(patches, matched.settings[:, chunk], self.distance, guide)

@@ -116,11 +116,16 @@ class Groups(NamedTuple):
     noise_ratio: Tensor
 
     @classmethod
-    def of(cls, patches: Tensor, settings: Tensor, distance: str) -> "Groups":
-        """`settings` holds each group's noise variance, alpha and distance offset, `(B, N, 3)`."""
+    def of(cls, patches: Tensor, settings: Tensor, distance: str, guide: Tensor | None = None) -> "Groups":
+        """`settings` holds each group's noise variance, alpha and distance offset, `(B, N, 3)`.
+
+        The distances are those between the patches of `guide`, if there is one.
+        """
         variance, alpha, offset = settings[:, None, :, :, None, None].unbind(3)
         count, side = patches.shape[-2], math.isqrt(patches.shape[-1])
-        differences = pair_differences(patches / (2 * variance).sqrt()).unflatten(-1, (side, side))
+        differences = pair_differences((patches if guide is None else guide) / (2 * variance).sqrt()).unflatten(
+            -1, (side, side)
+        )
         powers = distance_function(distance)(differences).mean(1, keepdim=True)
         apart = powers > 0  # the root has no slope at zero
         distances = torch.where(apart, powers, 1.0).pow(1 / DISTANCE_POWERS[distance]) * apart  # 14

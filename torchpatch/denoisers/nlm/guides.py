@@ -14,6 +14,12 @@ from torchpatch.ops.neighbourhoods import local_mean
 from torchpatch.ops.sheets import join_pages, split_pages, to_sheet
 
 MEAN_REACH = 3
+_USUAL_REACH = 16
+
+
+def guide_reach(network: nn.Module | None) -> int:
+    """How far a learned guide sees."""
+    return 0 if network is None else MEAN_REACH + getattr(network, "reach", _USUAL_REACH)
 
 
 def guide_on_sheet(guide: Any, noisy: Tensor) -> Any:

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torchpatch.checks import Sigma, as_map, check_choice, check_size, is_inspectable
 from torchpatch.denoisers.base import FRAMES, Denoiser, Observation, map_on_sheet, run_on_volume
 from torchpatch.denoisers.nlm.across import average_across
-from torchpatch.denoisers.nlm.guides import MEAN_REACH, as_guide, guide_on_sheet, is_faint, learned_guide
+from torchpatch.denoisers.nlm.guides import as_guide, guide_on_sheet, guide_reach, is_faint, learned_guide
 from torchpatch.denoisers.tunable import tunable
 from torchpatch.noise.colour import ColourSpace
 from torchpatch.ops.nonlocal_average import SelfWeight, nonlocal_average
@@ -28,7 +28,6 @@ PatchKernel = Literal["uniform", "box"]
 Guide = Tensor | Callable[[Tensor], Tensor] | None
 Bandwidth = float | Sequence[float] | Tensor | None
 
-_USUAL_GUIDE_REACH = 16
 _FEWEST_FEATURES = 8
 
 
@@ -283,8 +282,7 @@ class NLM(NLMOptions, Denoiser):
 
     @property
     def reach(self) -> int:
-        of_guide = 0 if self.guide is None else MEAN_REACH + getattr(self.guide, "reach", _USUAL_GUIDE_REACH)
-        return self._weighting().window.reach + of_guide
+        return self._weighting().window.reach + guide_reach(self.guide)
 
     def suitable_sigma(self, total: Tensor, peak: Tensor) -> Tensor:
         return total
