@@ -49,6 +49,11 @@ CASES = {name: (build, denoise) for name, build in DENOISERS.items()} | {
     "cawf-wdm": (lambda: tp.CAWF(distance="wdm", **SMALL), denoise),
     "cawf-function": (torch.nn.Identity, lambda _, y, sigma: tp.functional.cawf(y, sigma, psf=[[1, 2]], **SMALL)),
     "cawf-weights": (lambda: tp.CAWFWeights(**SMALL), weigh),
+    "cawf-guide": (lambda: tp.CAWF(guide=torch.nn.Tanh(), **SMALL), denoise),
+    "deblur-volume": (
+        lambda: tp.Deblur(tp.NLM(search_size=3), psf=torch.nn.Parameter(torch.ones(2, 3, 3)), steps=1),
+        lambda layer, y, sigma: layer.blur(layer(y[:, None], sigma, mask=mask_for(y), floor=0, saturation=1)),
+    ),
     "nlm-weights": (lambda: tp.NLMWeights(search_size=5), weigh),
     "nlm-guide": (lambda: tp.NLM(search_size=5, sigma=0.1, guide=torch.nn.Tanh()), denoise),
     "nonlocal": (lambda: tp.NonLocal(3, search_size=5), mix),

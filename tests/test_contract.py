@@ -26,6 +26,8 @@ DENOISERS = {
     "cascade": lambda: tp.Cascade(),
     "cascade-net": lambda: tp.CascadeNet(),
     "wiener-net": lambda: tp.WienerNet(),
+    # The scenes here are not blurred, so its PSF is a faint and lopsided one.
+    "deblur": lambda: tp.Deblur(tp.NLM(search_size=7), psf=[[0, 0.01, 0], [0, 1, 0.02], [0, 0, 0]], steps=2),
 }
 
 
@@ -62,6 +64,14 @@ def assert_finite_with_gradients(denoiser, image, sigma):
     for tensor in (result, image.grad, sigma.grad, *(value.grad for value in denoiser.parameters())):
         assert tensor is None or tensor.isfinite().all()
     return result.detach()
+
+
+def assert_explains(denoiser, result, noisy, part):
+    """Where there is no noise the result is the input, or with a PSF what was blurred into the input."""
+    if denoiser.deblurs:
+        assert psnr(denoiser.blur(result)[..., part, part], noisy[..., part, part]) > 50
+    else:
+        assert torch.equal(result[..., part, part], noisy[..., part, part])
 
 
 class TestShapes:
@@ -124,7 +134,7 @@ class TestSigma:
 
     def test_zero_returns_the_input(self, denoiser, noisy_scene):
         noisy = noisy_scene(dtype=torch.float32)
-        assert torch.equal(assert_finite_with_gradients(denoiser, noisy, 0.0), noisy)
+        assert_explains(denoiser, assert_finite_with_gradients(denoiser, noisy, 0.0), noisy, slice(None))
 
     def test_a_map_is_honoured_everywhere(self, denoiser, device):
         clean = scene(40, 48).to(device)
@@ -132,7 +142,7 @@ class TestSigma:
         sigma[:12, :12] = 0
         noisy = add_noise(clean, sigma)
         result = denoiser(noisy, sigma)
-        assert torch.equal(result[..., :12, :12], noisy[..., :12, :12])
+        assert_explains(denoiser, result, noisy, slice(12))
         assert psnr(result[..., 12:, :], clean[..., 12:, :]) > psnr(noisy[..., 12:, :], clean[..., 12:, :]) + 3
 
     @pytest.mark.parametrize("sigma", [-0.1, float("nan"), float("inf"), torch.tensor([-1.0]), [0.1, 0.2]])

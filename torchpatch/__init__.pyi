@@ -12,12 +12,16 @@ from .denoisers.cascade.stages import Cascade as Cascade
 from .denoisers.cawf.restoration import AWF as AWF
 from .denoisers.cawf.restoration import CAWF as CAWF
 from .denoisers.cawf.weights import CAWFWeights as CAWFWeights
+from .denoisers.deblur.measured import prepare_psf as prepare_psf
+from .denoisers.deblur.splitting import Deblur as Deblur
 from .denoisers.nlm.adaptive import AdaptiveNLM as AdaptiveNLM
 from .denoisers.nlm.block import NonLocal as NonLocal
 from .denoisers.nlm.means import NLM as NLM
 from .denoisers.nlm.weights import NLMWeights as NLMWeights
 from .denoisers.prior import Prior as Prior
+from .denoisers.psf import disc_psf as disc_psf
 from .denoisers.psf import gaussian_psf as gaussian_psf
+from .denoisers.psf import motion_psf as motion_psf
 from .denoisers.rcr.restoration import RCR as RCR
 from .denoisers.tunable import parameter_groups as parameter_groups
 from .denoisers.tunable import tunable as tunable
