@@ -17,8 +17,10 @@ from torchpatch.adaptation.pieces import Piece, gather_pieces
 from torchpatch.adaptation.training import STAGES, Budget, Stage, train
 from torchpatch.checks import check_size
 from torchpatch.denoisers.base import Denoiser
+from torchpatch.denoisers.blind import unwrap
+from torchpatch.denoisers.brightness_correction import BrightnessCorrection
 from torchpatch.denoisers.foreign import in_eval_mode, in_unit_range
-from torchpatch.denoisers.wiener_net.tones import Tones
+from torchpatch.pipeline.devices import CPU, resolve_device
 from torchpatch.pipeline.methods import build_denoiser, choose_method
 from torchpatch.progress import progress_bar
 
@@ -58,7 +60,8 @@ def adapt(
         steps: The most steps in each stage of the training. With time to spare, this makes a run repeatable.
         channel_axis: As for `denoise`.
         nodata: As for `denoise`.
-        device: Where to train, and to leave the copy. By default, where the model is.
+        device: Where to train, and to leave the copy. By default, where the model is. `"auto"` takes a GPU if
+            there is one.
         progress: Whether to show a progress bar on a terminal.
 
     Returns:
@@ -100,12 +103,13 @@ def adapt_to(
     progress: bool = True,
     **options: Any,
 ) -> Adaptation:
-    """Adapt a copy of the model, and say how it went. `options` go to `denoise`."""
+    """Adapt a copy of the model, and say how it went. `options` are `channel_axis` and `nodata`."""
     if model is not None and not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, got {model!r:.60}; torchpatch.load reads one from a file")
     with torch.inference_mode(False), torch.enable_grad(), _progress(progress) as show:
-        model = copy.deepcopy(build_denoiser(choose_method("auto"), None, float) if model is None else model)
-        denoiser = _trainable_part(model.to(device))
+        model = copy.deepcopy(build_denoiser(choose_method("auto"), None, float, CPU) if model is None else model)
+        denoiser = _trainable_part(model.to(resolve_device(device)))
+        options |= {"noise": unwrap(model).noise, "stripes": unwrap(model).stripes}
         gathered = gather_pieces(images_and_sigmas, denoiser, lambda: budget.spent() > _READING_SHARE, **options)
         if len(gathered) < 2 * FEWEST_PIECES:
             reason = "there are too few noisy pixels both to train and to check. It takes about 256×256 at the least"
@@ -114,7 +118,7 @@ def adapt_to(
         if len(pieces) < 2 * FEWEST_PIECES:
             return _unchanged(model, "the noise is correlated, as a camera's is, so no gain can be checked")
         held_out = min(max(round(_HELD_OUT_SHARE * len(pieces)), FEWEST_PIECES), _MOST_HELD_OUT)
-        with in_eval_mode(denoiser), _with_tones(denoiser, pieces):
+        with in_eval_mode(denoiser), _with_correction(denoiser, pieces):
             with torch.no_grad():  # a first call may compile kernels, which must not cut the check short
                 pieces[0].denoised(denoiser, pieces[0].noisy)
             start = budget.spent()
@@ -132,8 +136,7 @@ def _unchanged(model: nn.Module, reason: str) -> Adaptation:
 
 def _trainable_part(model: Any) -> Denoiser:
     """The denoiser of white noise inside any `Blind`."""
-    while isinstance(model, Denoiser) and (inner := model._white_noise_filter()[0]) is not model:
-        model = inner
+    model = unwrap(model).denoiser
     denoiser = in_unit_range(model)
     if not any(value.requires_grad for value in denoiser.parameters()):
         raise ValueError(f"{type(model).__name__} has nothing to adapt: no parameter requires a gradient")
@@ -143,22 +146,23 @@ def _trainable_part(model: Any) -> Denoiser:
 
 
 @contextmanager
-def _with_tones(denoiser: Denoiser, pieces: Sequence[Piece]) -> Iterator[None]:
-    """Offer the default denoiser tones for these pieces, and take them back if it has learned none."""
+def _with_correction(denoiser: Denoiser, pieces: Sequence[Piece]) -> Iterator[None]:
+    """Offer the denoiser a correction by brightness for these pieces, and take it back if it has learned none."""
     grey = [piece for piece in pieces if piece.noisy.shape[1] == 1]
-    if not denoiser._takes_tones or hasattr(denoiser, "tones") or not grey:
+    has_own_forward = type(denoiser).forward is not Denoiser.forward  # which would not apply it
+    if has_own_forward or hasattr(denoiser, "tones") or not grey:
         yield
         return
-    values = torch.cat([piece.noisy[piece.counted][::61] for piece in grey]).float().cpu()
+    values = torch.cat([piece.noisy[piece.usable][::61] for piece in grey]).float().cpu()
     sigmas = torch.stack([piece.told_sigma.mean() for piece in grey]).float().cpu()
     (darkest, brightest), (least, most) = (
         each.quantile(torch.tensor([0.002, 0.998])).tolist() for each in (values, sigmas)
     )
-    denoiser.tones = tones = Tones((darkest, max(brightest, darkest + most)), (least, most)).to(
+    denoiser.tones = correction = BrightnessCorrection((darkest, max(brightest, darkest + most)), (least, most)).to(
         next(denoiser.parameters())
     )
     yield
-    if not tones.last.any():
+    if not correction.last.any():
         del denoiser.tones
 
 

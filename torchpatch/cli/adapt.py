@@ -10,7 +10,7 @@ import typer
 import torchpatch as tp
 from torchpatch.cli import common
 from torchpatch.cli.common import reported, say
-from torchpatch.cli.denoise import _positive
+from torchpatch.cli.files import read_model
 from torchpatch.cli.jobs import check_output, plan_jobs
 from torchpatch.io import Picture, read_image
 from torchpatch.io.atomic import identity
@@ -23,16 +23,19 @@ def adapt(
     sigma: Annotated[
         float | None,
         typer.Option(
-            metavar="S", callback=_positive, help="The level of white noise in the files' units. Estimated by default."
+            metavar="S",
+            callback=common.positive,
+            help="The level of white noise in the files' units. Estimated by default.",
         ),
     ] = None,
-    seconds: Annotated[float, typer.Option(metavar="T", callback=_positive, help="The time budget.")] = 300.0,
+    seconds: Annotated[float, typer.Option(metavar="T", callback=common.positive, help="The time budget.")] = 300.0,
     model: Annotated[
         str | None, typer.Option(metavar="FILE", help="Start from this model, and not from the default one.")
     ] = None,
     nodata: Annotated[float | None, typer.Option(metavar="VALUE", help="Pixels of this value are not data.")] = None,
     overwrite: common.Overwrite = False,
-    device: common.Device = "cpu",
+    device: common.Device = "auto",
+    backend: common.Backend = "auto",
     threads: common.Threads = None,
     max_pixels: common.MaxPixels = MAX_PIXELS,
 ) -> None:
@@ -46,13 +49,20 @@ def adapt(
             raise faults[0]
         sources = [job.source for job in jobs]
         check_output(output, {identity(name) for name in sources}, overwrite=overwrite)
-        where = common.set_up_torch(device, threads)
-        from torchpatch.adaptation.adapting import adapt_to
+        where = common.set_up_torch(device, threads, backend)
+        from torchpatch.adaptation.adapting import Adaptation, adapt_to
         from torchpatch.adaptation.training import Budget
+        from torchpatch.pipeline.devices import Placement
 
-        start = None if model is None else tp.load(model)
-        pictures = ((picture, sigma) for picture in _read(sources, max_pixels))
-        result = adapt_to(pictures, start, Budget(seconds), device=where, nodata=nodata)
+        start = None if model is None else read_model(model)
+        placement = Placement(where)
+
+        def work() -> Adaptation:
+            pictures = ((picture, sigma) for picture in _read(sources, max_pixels))
+            return adapt_to(pictures, start, Budget(seconds), device=placement.device, nodata=nodata)
+
+        with common.using(backend):
+            result = placement.attempt(work)
         tp.save(result.model, output, overwrite=overwrite)
     say(f"{output}: {result.summary}")
 

@@ -15,12 +15,12 @@ import typer
 import torchpatch as tp
 from torchpatch.cli import common
 from torchpatch.cli.common import reported, say
-from torchpatch.cli.files import Files, read_mask, read_psf
+from torchpatch.cli.files import Files, read_mask, read_model, read_noise, read_psf
 from torchpatch.cli.frames import as_stack, find_sequences
 from torchpatch.cli.jobs import Job, plan_jobs
 from torchpatch.io.errors import MAX_PIXELS
 from torchpatch.io.scratch import long_stacks_on_disk
-from torchpatch.pipeline.methods import TILE_SIZE, choose_method
+from torchpatch.pipeline.methods import NOISES, TILE_SIZE, choose_method
 
 if TYPE_CHECKING:
     from torch import nn
@@ -37,12 +37,6 @@ Dtype = StrEnum("Dtype", {name: name for name in _DTYPES})  # type: ignore[misc]
 def _non_negative(value: float | None) -> float | None:
     if value is not None and not 0 <= value < math.inf:
         raise typer.BadParameter(f"must be finite and at least 0, got {value}")
-    return value
-
-
-def _positive(value: float | None) -> float | None:
-    if value is not None and not 0 < value < math.inf:
-        raise typer.BadParameter(f"must be finite and above 0, got {value}")
     return value
 
 
@@ -69,6 +63,11 @@ def denoise(
         float | None,
         _number("S", "The level of white noise in the file's units, such as 25 for 8 bits. Estimated by default."),
     ] = None,
+    noise: Annotated[
+        str | None,
+        typer.Option(metavar="KIND", help=f"One of {', '.join(NOISES)}, or a file from torchpatch noise."),
+    ] = None,
+    stripes: common.Stripes = None,
     strength: Annotated[float, _number("X", "Scales the noise level: above 1 smooths more.")] = 1.0,
     frames: Annotated[
         int | None,
@@ -86,7 +85,7 @@ def denoise(
     overwrite: common.Overwrite = False,
     blur: Annotated[
         float | None,
-        _number("STD", "Undo a Gaussian blur of this many pixels.", callback=_positive, rich_help_panel=_REPAIR),
+        _number("STD", "Undo a Gaussian blur of this many pixels.", callback=common.positive, rich_help_panel=_REPAIR),
     ] = None,
     psf: Annotated[str | None, _file("Undo the blur of this point-spread function.")] = None,
     mask: Annotated[str | None, _file("An image that is black where pixels are missing. They are filled in.")] = None,
@@ -100,7 +99,8 @@ def denoise(
     error_map: Annotated[
         Path | None, _file("Save each pixel's expected squared error: numbers in .tif or .npy, a picture in .png.")
     ] = None,
-    device: common.Device = "cpu",
+    device: common.Device = "auto",
+    backend: common.Backend = "auto",
     threads: common.Threads = None,
     tile_size: Annotated[
         int, typer.Option(min=16, metavar="N", help="Smaller tiles need less memory.", rich_help_panel=common.MACHINE)
@@ -121,6 +121,12 @@ def denoise(
         raise typer.BadParameter("give --blur or --psf, not both")
     if model is not None and (method != "auto" or blur is not None or psf is not None):
         raise typer.BadParameter("cannot go with --method, --blur or --psf", param_hint="'--model'")
+    noise_file = None if noise in NOISES else noise
+    if noise_file is not None and not Path(noise_file).exists():
+        legal = f"must be one of {', '.join(NOISES)}, or a file that exists"
+        raise typer.BadParameter(f"{legal}, got {noise!r}", param_hint="'--noise'")
+    if sigma is not None and noise not in (None, "rician"):
+        raise typer.BadParameter("goes only with --noise rician: use --strength", param_hint="'--sigma'")
     for flag, value in {"--blur": blur, "--psf": psf, "--error-map": error_map}.items():
         try:
             choose_method(method, None if value is None else flag)
@@ -131,8 +137,10 @@ def denoise(
         if error_map is not None and len(jobs) > 1:
             raise typer.BadParameter(f"needs one input, got {len(jobs)}", param_hint="'--error-map'")
         run = _Run(
-            method=str(method) if model is None else tp.load(model),
+            method=str(method) if model is None else read_model(model),
             sigma=sigma,
+            noise=noise if noise_file is None else read_noise(noise_file),
+            stripes=stripes,
             strength=strength,
             frames=frames,
             tune=tune,
@@ -140,13 +148,14 @@ def denoise(
             psf=None if psf is None else read_psf(psf, max_pixels),
             mask=None if mask is None else read_mask(mask, max_pixels),
             device=device,
+            backend=backend,
             threads=threads,
             tile_size=tile_size,
             margin=margin,
             nodata=nodata,
             fill=fill,
             dtype=None if dtype is None else np.dtype(str(dtype)),
-            files=Files(jobs, (psf, mask, model), error_map, max_pixels, overwrite),
+            files=Files(jobs, (psf, mask, model, noise_file), error_map, max_pixels, overwrite),
         )
     for fault in faults:
         say(f"error: {fault}", err=True)
@@ -169,6 +178,8 @@ class _Run:
 
     method: "str | nn.Module"
     sigma: float | None
+    noise: "str | tp.NoiseModel | None"
+    stripes: common.Stripes
     strength: float
     frames: int | None
     tune: bool
@@ -176,6 +187,7 @@ class _Run:
     psf: np.ndarray | None
     mask: np.ndarray | None
     device: str
+    backend: common.Backend
     threads: int | None
     tile_size: int
     margin: int | None
@@ -190,7 +202,7 @@ class _Run:
 
         from torchpatch.pipeline.settings import Settings
 
-        device = common.set_up_torch(self.device, self.threads)
+        device = common.set_up_torch(self.device, self.threads, self.backend)
         psf = None if self.psf is None else torch.from_numpy(self.psf)
         psf = psf if self.blur is None else tp.gaussian_psf(self.blur)
         dtype = None if self.dtype is None else getattr(torch, self.dtype.name)
@@ -206,6 +218,8 @@ class _Run:
             self.fill,
             dtype,
             self.frames,
+            self.noise,
+            self.stripes,
         )
 
     def do(self, job: Job, picture: "Picture", *, with_bar: bool = True) -> None:
@@ -214,20 +228,16 @@ class _Run:
 
         start = time.perf_counter()
         with_error = self.files.error_map is not None
-        denoised, reports, errors = denoise_picture(
-            picture,
-            self.sigma,
-            self.mask,
-            settings,
-            with_error=with_error,
-            in_place=True,
-            label=Path(job.source).name if with_bar else None,
-        )
+        label = Path(job.source).name if with_bar else None
+        with common.using(self.backend):
+            denoised, reports, errors = denoise_picture(
+                picture, self.sigma, self.mask, settings, with_error=with_error, in_place=True, label=label
+            )
         self.files.write(job, denoised, reports[0].method, started=start)
         self._say_noise(reports)
         for report in reports:
             _say_what_was_done(report)
-        if self.sigma and self.sigma < 0.5 and picture._pages[0].colour.dtype.kind != "f":
+        if self.sigma and self.sigma < 0.5 and picture.page_records[0].colour.dtype.kind != "f":
             say(f"warning: --sigma is in the file's own units, where {self.sigma:g} is less than one level", err=True)
         self.files.write_error_map(errors)
 
@@ -247,7 +257,7 @@ class _Run:
                 for job in jobs[read : window.read.stop]:
                     with reported(job.source, fatal=False) as attempt:
                         picture = self.files.read(job, self.dtype)
-                        if len(picture._pages) == 1:
+                        if len(picture.page_records) == 1:
                             frames[job] = picture
                         else:  # a stack is a sequence by itself
                             self.do(job, picture, with_bar=False)
@@ -255,7 +265,8 @@ class _Run:
                 read, frames = window.read.stop, {job: frames[job] for job in jobs[window.read] if job in frames}
                 if not frames.keys() & jobs[window.kept]:
                     continue
-                results, reports = _denoise_frames(frames, self.sigma, self.mask, settings, advance)
+                with common.using(self.backend):
+                    results, reports = _denoise_frames(frames, self.sigma, self.mask, settings, advance)
                 for job in filter(results.__contains__, jobs[window.kept]):
                     with reported(job.source, fatal=False) as attempt:
                         self.files.save(job, results[job])
@@ -274,11 +285,19 @@ class _Run:
 
 def _say_what_was_done(report: "Report") -> None:
     if report.searched is not None and report.pages > 1:
-        why = "" if report.searched == report.pages else "; the others are blank, or repeat their neighbours' noise"
+        why = (
+            ""
+            if report.searched == report.pages
+            else "; the others are blank, or their noise repeats or is unlike their neighbours'"
+        )
         say(f"  searched across {report.searched:,} of {report.pages:,} pages{why}")
     if report.filled:
         say(f"  filled in {report.filled:,} missing pixels")
-    if report.kept:
+    if report.impulses:
+        say(f"  replaced {report.impulses:,} pixels of salt and pepper")
+    if report.has_overlay:
+        say(f"  denoised as grey, and left {report.kept:,} pixels of a colour overlay as they were")
+    elif report.kept:
         say(f"  left {report.kept:,} pixels that are not data as they were")
     if report.tuned:
         say(f"  tuned: {', '.join(f'{name} {value:.3g}' for name, value in report.tuned.items())}")
@@ -294,10 +313,10 @@ def _denoise_frames(
     from torchpatch.pipeline.arrays import denoise_picture
 
     stack = as_stack(list(frames.values()))
-    area = sum(math.prod(page.colour.shape[:2]) for page in stack._pages)
+    area = sum(math.prod(page.colour.shape[:2]) for page in stack.page_records)
     denoised, reports, _ = denoise_picture(
         stack, sigma, mask, settings, label=None, advance=lambda done: advance(done * _STEPS_PER_WINDOW // area)
     )
-    pairs = zip(frames.items(), denoised._pages, strict=True)
+    pairs = zip(frames.items(), denoised.page_records, strict=True)
     retyped = settings.dtype is not None
-    return {job: frame._with_colours([page.colour], retyped=retyped) for (job, frame), page in pairs}, reports
+    return {job: frame.with_colours([page.colour], retyped=retyped) for (job, frame), page in pairs}, reports

@@ -5,24 +5,16 @@ from collections.abc import Callable
 from numbers import Real
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
 from torchpatch.checks import Sigma, as_batch, full_precision
-from torchpatch.denoisers.base import Denoiser, WhiteNoiseTask
+from torchpatch.denoisers.base import Denoiser
 from torchpatch.denoisers.foreign import as_denoiser, check_denoiser
-from torchpatch.denoisers.white_problem import WhiteProblem
+from torchpatch.denoisers.real_noise import WhiteNoiseTask, whitened_statistics
+from torchpatch.noise.level import resolve_sigma
+from torchpatch.noise.magnitudes import kind_of
 from torchpatch.noise.model import NoiseModel
-
-_SAMPLE_TILES, _SAMPLE_SIDE = 8, 64
-
-
-class Outcome(NamedTuple):
-    estimate: Tensor
-    variance: Tensor | None
-    """The expected squared error, if it was asked for."""
-    doubted: Tensor
-    """`(B,)`: the share of the pixels at which the last check put something back."""
+from torchpatch.noise.stripes import Direction, check_direction, find_stripes
 
 
 class Blind(Denoiser):
@@ -36,6 +28,10 @@ class Blind(Denoiser):
     Args:
         denoiser: Any denoiser of white noise, called as `(noisy, sigma)`. `tune` on a `Blind` tunes it.
         strength: Scales the noise level. Above 1 smooths more, and below 1 keeps more grain.
+        noise: As for `denoise`: `"rician"`, `"speckle-intensity"`, `"speckle-amplitude"`, or a `NoiseModel` that serves
+            the calls that give none.
+        stripes: `"columns"`, `"rows"` or `"both"`: also removes the offsets that are shared along them. Like the model,
+            they are a constant in the backward pass.
 
     Example:
         >>> import torch, torchpatch as tp
@@ -46,14 +42,25 @@ class Blind(Denoiser):
     """
 
     takes_sigma = False
+    noise: str | NoiseModel | None = None  # on the class too, for old pickles
+    stripes: Direction | None = None
 
-    def __init__(self, denoiser: nn.Module | Callable[..., Tensor], *, strength: float = 1.0) -> None:
+    def __init__(
+        self,
+        denoiser: nn.Module | Callable[..., Tensor],
+        *,
+        strength: float = 1.0,
+        noise: str | NoiseModel | None = None,
+        stripes: Direction | None = None,
+    ) -> None:
         super().__init__()
         check_denoiser(denoiser)
         if not 0 <= strength < math.inf:
             raise ValueError(f"strength must be finite and at least 0, got {strength!r}")
+        check_direction(stripes)
+        kind_of(noise).check_method(deblurs=as_denoiser(denoiser).deblurs)
         self.denoiser = denoiser
-        self.strength = strength
+        self.strength, self.noise, self.stripes = strength, noise, stripes
 
     def forward(self, noisy: Tensor, model: NoiseModel | None = None, **options: Any) -> Tensor:  # type: ignore[override]
         """Denoise a batch.
@@ -68,16 +75,21 @@ class Blind(Denoiser):
                 f"model must be a NoiseModel or None, got {type(model).__name__}: Blind takes no sigma. With a known "
                 "sigma, or as the prior of a plug-and-play solver, which sets its own, use the denoiser without Blind"
             )
-        if as_batch(noisy).shape[0] == 0 or self.strength == 0:
+        batch = as_batch(noisy)
+        if batch.shape[0] == 0 or (self.strength == 0 and self.stripes is None):
             return noisy.clone()
-        return self._run(noisy, model, **options).estimate
+        encoded, model = self._encode(batch, model)
+        estimate = WhiteNoiseTask.of(self._inner, encoded, model).run(self.strength, **options).estimate
+        with full_precision(batch):
+            return kind_of(self.noise).decode(estimate, batch, model).reshape(noisy.shape).to(noisy.dtype)
 
     def extra_repr(self) -> str:
-        return f"strength={self.strength}"
+        options = {"strength": self.strength, "noise": self.noise, "stripes": self.stripes}
+        return ", ".join(f"{name}={value!r}" for name, value in options.items() if value is not None)
 
     @property
     def reach(self) -> int:
-        return self._inner.reach + self._inner._whitening_reach
+        return self._inner.tile_and_margin(1, whitened=True)[1] + kind_of(self.noise).reach
 
     @property
     def period(self) -> int:
@@ -85,11 +97,8 @@ class Blind(Denoiser):
 
     def image_statistics(self, batch: Tensor, sigma: Sigma = None, model: NoiseModel | None = None) -> dict[str, Any]:
         """The keyword arguments of `forward` that give each tile the statistics of the whole image."""
-        model = NoiseModel.estimate(batch) if model is None else model
-        with full_precision(batch):
-            problem = WhiteProblem.of(_patchwork(batch.detach()), model, linear=self._inner.deblurs)
-        inner = self._inner.image_statistics(problem.image, self.strength * problem.sigma_for(self._inner))
-        return {"model": model, **inner}
+        batch, model = self._encode(batch, model)
+        return {"model": model, **whitened_statistics(self._inner, batch, model, self.strength)}
 
     def blur(self, sharp: Tensor) -> Tensor:
         return self._inner.blur(sharp)
@@ -98,45 +107,41 @@ class Blind(Denoiser):
     def _inner(self) -> Denoiser:
         return as_denoiser(self.denoiser)
 
-    def _run(self, noisy: Tensor, model: NoiseModel | None, slack: float = 1.0, **options: Any) -> Outcome:
-        """`slack` scales how much the last check lets a denoiser remove."""
-        batch, inner = as_batch(noisy), self._inner
+    def _encode(self, batch: Tensor, model: NoiseModel | None) -> tuple[Tensor, NoiseModel]:
+        """Return the batch as the noise model sees it, and that model."""
+        kind = kind_of(self.noise)
+        kind.check(batch)
         with full_precision(batch):
-            problem = WhiteProblem.of(batch, model, linear=inner.deblurs)
-        sigma = self.strength * problem.sigma_for(inner)
-        denoised, variance = call_denoiser(inner, problem.image, sigma, **problem.options_for(inner), **options)
-        with full_precision(batch):
-            denoised, doubted = denoised.to(batch.dtype), torch.zeros_like(problem.sigma)
-            if not inner.deblurs:  # sharpening rightly changes more than the noise
-                denoised, doubted = problem.checked(denoised, slack * max(self.strength, 1))
-            estimate = problem.restore(denoised)
-            variance = None if variance is None else problem.restore_variance(variance, estimate)
-            return Outcome(estimate.reshape(noisy.shape).to(noisy.dtype), variance, doubted)
-
-    def _white_noise_filter(self) -> tuple[Callable[..., Tensor], float]:
-        return self.denoiser, self.strength
-
-    def _white_noise_task(self, batch: Tensor, sigma: Sigma, model: NoiseModel | None = None) -> WhiteNoiseTask:
-        if sigma is not None:
-            raise ValueError("sigma must be None for Blind, which estimates the noise itself")
-        problem = WhiteProblem.of(batch, model, linear=self._inner.deblurs)
-        unevenness = 1 if problem.unevenness is None else problem.unevenness
-        level, told = problem.deviation.view(-1, 1, 1, 1) * unevenness, problem.sigma_for(self._inner)
-        told = told.view(-1, 1, 1, 1) if told.ndim == 1 else told
-        return WhiteNoiseTask(self._inner, problem.image, level, told, problem.options_for(self._inner))
+            batch = kind.encode(batch)
+            if self.stripes is not None:
+                batch = find_stripes(batch, self.stripes).removed_from(batch)
+            if model is None:
+                model = self.noise if isinstance(self.noise, NoiseModel) else kind.fit(batch)
+        return batch, model
 
 
-def call_denoiser(
-    denoiser: Any, noisy: Tensor, sigma: Tensor, *, with_error: bool = False, **options: Any
-) -> tuple[Tensor, Tensor | None]:
-    """Return the estimate, and its expected squared error if that is wanted."""
-    return denoiser.with_error(noisy, sigma, **options) if with_error else (denoiser(noisy, sigma, **options), None)
+class Unwrapped(NamedTuple):
+    denoiser: Any
+    strength: float = 1.0
+    noise: str | NoiseModel | None = None
+    stripes: Direction | None = None
 
 
-def _patchwork(batch: Tensor) -> Tensor:
-    """A bounded stand-in for a large image: evenly spaced pieces of it, side by side."""
-    indices = []
-    for side in batch.shape[-2:]:
-        index = torch.arange(min(side, _SAMPLE_TILES * _SAMPLE_SIDE), device=batch.device)
-        indices.append(index + (2 * (index // _SAMPLE_SIDE) + 1) * (side - len(index)) // (2 * _SAMPLE_TILES))
-    return batch[..., indices[0][:, None], indices[1]]
+def unwrap(method: Any) -> Unwrapped:
+    """Return the denoiser inside any number of `Blind`, with their options."""
+    if not isinstance(method, Blind):
+        return Unwrapped(method)
+    denoiser, strength, noise, stripes = unwrap(method.denoiser)
+    return Unwrapped(denoiser, strength * method.strength, method.noise or noise, method.stripes or stripes)
+
+
+def white_noise_task(
+    denoiser: Denoiser, batch: Tensor, sigma: Sigma, model: NoiseModel | None = None
+) -> WhiteNoiseTask:
+    """Return what a denoiser, or the one inside a `Blind`, is given for a batch."""
+    if not isinstance(denoiser, Blind):
+        level = resolve_sigma(denoiser.held_sigma if sigma is None else sigma, batch).detach()
+        return WhiteNoiseTask(denoiser, batch, level, level)
+    if sigma is not None:
+        raise ValueError("sigma must be None for Blind, which estimates the noise itself")
+    return WhiteNoiseTask.of(denoiser._inner, *denoiser._encode(batch, model))

@@ -1,20 +1,20 @@
 """Whether the result's type can hold the result."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchpatch.noise.model import NoiseModel
-from torchpatch.pipeline.pages import NoisyPage, dtype_range
+from torchpatch.pipeline.messages import warn
+from torchpatch.pipeline.pages import NoisyPage, dtype_range, exact_dtype
 
 _MOST_VARIANCE = 3.0  # in levels². Denoising leaves a tenth of it or less, which is about what rounding adds
 _LEAST_GAIN = 0.5  # in levels a photon
 _MOST_RANK = 0.995
 _FEWEST_LEVELS = 8
 _MOST_ROUNDING_NOISE = 0.6  # in levels: twice that of rounding alone
+_MAP_SIDE = 32
 _ADVICE = "ask for floats with --dtype float32 (dtype= in Python)"
 
 
@@ -26,7 +26,7 @@ def check_result_type(pages: Sequence[NoisyPage], *, fills: bool) -> None:
     name, (lowest, highest) = str(dtype).removeprefix("torch."), dtype_range(dtype)
     least, largest = math.inf, -math.inf
     for page in pages:
-        stays = page.kept() if fills else page.kept() | ~page.pixels.isfinite()
+        stays = page.kept() if fills else page.kept() | ~page.pixels.to(exact_dtype(page.pixels.dtype)).isfinite()
         marks = page.pixels.cpu().double()[stays.cpu()].unique()
         fits = (lowest <= marks) & (marks <= highest) | (~marks.isfinite() & dtype.is_floating_point)
         if not fits.all():
@@ -41,28 +41,28 @@ def check_result_type(pages: Sequence[NoisyPage], *, fills: bool) -> None:
         or largest - overshoot > highest
         or (is_coarse and 0 < largest - least < _FEWEST_LEVELS)
     ):
-        warnings.warn(f"{name} cannot hold values from {least:g} to {largest:g} well: {_ADVICE}", stacklevel=6)
+        warn(f"{name} cannot hold values from {least:g} to {largest:g} well: {_ADVICE}")
 
 
-def has_nothing_to_remove(page: NoisyPage, model: NoiseModel) -> bool:
+def has_nothing_to_remove(page: NoisyPage) -> bool:
     """Whether there is no noise, or little more than that of rounding, which an integer result would get again."""
+    assert page.model is not None
     is_integer = not page.pixels.is_floating_point() and not page.result.is_floating_point()
-    return bool(model.sigmas.max() <= (_MOST_ROUNDING_NOISE if is_integer else 0))
+    level = page.model.sigmas.max() * page.model.factor_map(_MAP_SIDE, _MAP_SIDE).max()
+    return bool(level <= (_MOST_ROUNDING_NOISE if is_integer and page.kind.takes_sigma else 0))
 
 
-def holds_few_counts(page: NoisyPage, model: NoiseModel) -> bool:
+def holds_few_counts(page: NoisyPage) -> bool:
     """Whether rounding would lose much of the light, as it does with a few photons a pixel. If so, warn."""
-    if page.result.is_floating_point():
+    model = page.model
+    if model is None or page.result.is_floating_point() or not page.kind.is_additive:
         return False
     sample = page.sampled_rows(256)
-    typical = sample.nanmedian(-1, keepdim=True).values.nanmean(-2, keepdim=True).nan_to_num()
+    typical = sample.nanquantile(0.5, -1, keepdim=True, interpolation="lower").nanmean(-2, keepdim=True).nan_to_num()
     variance, brighter = (model.sigma_map(typical + step).square() for step in (0, 1))
     if not torch.any((variance < _MOST_VARIANCE) & (brighter - variance > _LEAST_GAIN)):
         return False
-    warnings.warn(
-        f"integers cannot hold a result of so few counts, so much of the noise is left: {_ADVICE}",
-        stacklevel=7,
-    )
+    warn(f"integers cannot hold a result of so few counts, so much of the noise is left: {_ADVICE}")
     return True
 
 

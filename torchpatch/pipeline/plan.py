@@ -1,19 +1,19 @@
 """The choices that the pages of a stack share: one noise model and one denoiser."""
 
 import copy
-import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
 import torchpatch as tp
 from torchpatch.denoisers.base import Denoiser
-from torchpatch.denoisers.foreign import in_unit_range
+from torchpatch.denoisers.foreign import as_denoiser, in_unit_range
 from torchpatch.noise.spread import centre_and_spread, relative_noise
 from torchpatch.pipeline.defects import count_scattered
+from torchpatch.pipeline.devices import device_for, placed_on
+from torchpatch.pipeline.messages import warn
 from torchpatch.pipeline.methods import Method, build_denoiser, choose_method
 from torchpatch.pipeline.pages import NoisyPage
 from torchpatch.pipeline.settings import Settings
@@ -22,8 +22,6 @@ _MOST_SAMPLED_VALUES, _MOST_SAMPLED_PAGES = 32_000_000, 32
 _ENOUGH_SAMPLED_PIXELS = 1 << 20
 _LEAST_DEBLURRING_NOISE = 0.015  # of the image's spread. With none, the inverse of a blur has no bound
 _MOST_INTERPOLATED_SHARE = 0.1  # with more pixels missing, CAWF's filling is worth its weaker denoising
-
-Module = TypeVar("Module", bound=nn.Module)
 
 
 @dataclass(frozen=True)
@@ -34,23 +32,27 @@ class Plan:
     strength: float
     device: torch.device
     model: "tp.NoiseModel | None"
-    """The noise of pages that come with no sigma."""
+    """The noise of pages that come with no sigma, pooled over them."""
     noise: str
     """The noise, in words."""
     tuned: dict[str, float]
     frames: int
     """How many pages a search may span."""
 
+    def on(self, device: torch.device) -> "Plan":
+        return (
+            self if device == self.device else replace(self, denoiser=placed_on(self.denoiser, device), device=device)
+        )
 
-def make_plan(pages: Sequence[NoisyPage], settings: Settings, *, has_holes: bool) -> Plan:
-    enough = max(_MOST_SAMPLED_PAGES, _ENOUGH_SAMPLED_PIXELS // pages[0].area)
-    count = min(len(pages), enough, max(1, _MOST_SAMPLED_VALUES // pages[0].pixels.numel()))
-    sampled = [pages[(2 * index + 1) * len(pages) // (2 * count)] for index in range(count)]
-    batch = sampled[0].as_batch() if count == 1 else torch.cat([page.as_batch() for page in sampled])
-    given = [page.sigma for page in sampled if page.sigma is not None]
+
+def make_plan(pages: Sequence[NoisyPage], settings: Settings) -> Plan:
+    sampled = sample_pages(pages)
+    batch = sampled[0].encoded() if len(sampled) == 1 else torch.cat([page.encoded() for page in sampled])
+    kind, given = pages[0].kind, [page.sigma for page in sampled if page.sigma is not None]
+    kind.check(sampled[0].sampled_rows(64))
     sigma = torch.stack(given).to(batch) if given else None
-    model = None if given else tp.NoiseModel.estimate(batch, pooled=True)
-    method, strength = _without_blind(settings.method, settings.strength)
+    model = None if given else sampled[0].model or kind.fit(batch, pooled=True)
+    method, strength = settings.method, settings.strength
     device = device_for(pages[0], settings)
 
     def noisiness() -> float:
@@ -59,33 +61,37 @@ def make_plan(pages: Sequence[NoisyPage], settings: Settings, *, has_holes: bool
 
     need = "a blur" if settings.psf is not None else "an error map" if pages[0].error is not None else None
     if isinstance(method, str):
-        if method == "auto" and has_holes and _is_riddled(batch):
+        if method == "auto" and any(page.has_holes for page in pages) and _is_riddled(batch):
             method = "cawf"
         name = choose_method(method, need)
         with torch.device("cpu"):
-            denoiser = _ready(build_denoiser(name, settings.psf, noisiness), settings, device)
+            denoiser = build_denoiser(name, settings.psf, noisiness, device)
     else:
         name, denoiser = name_of(method), _adopt(method, settings, device, need)
     frames = _frames_for(denoiser, name, settings)
     tuned = {}
     if settings.tune:
         if denoiser.pretrained:
-            warnings.warn(f"{name} is already trained, and tuning it often makes it worse", stacklevel=6)
-        tuned = _tune(denoiser, batch.to(device), None if sigma is None else sigma.to(device), strength)
+            warn(f"{name} is already trained, and tuning it often makes it worse")
+        denoiser = copy.deepcopy(denoiser)  # others may hold it
+        tuned = _tune(denoiser, batch.to(device), None if sigma is None else sigma.to(device), strength, pages[0].model)
+    kind.check_method(deblurs=denoiser.deblurs)
     if model is not None and denoiser.deblurs:
-        model = model._with_least_sigma(_LEAST_DEBLURRING_NOISE * centre_and_spread(batch)[1].median())
-    noise = str(model) if sigma is None else f"sigma {sigma.mean().item():g}, as given"
+        model = model.with_least_sigma(_LEAST_DEBLURRING_NOISE * centre_and_spread(batch)[1].median())
+    noise = str(model) if sigma is None else f"sigma {sigma.mean().item():g}"
+    noise = kind.describe(noise) + (", as given" if given or pages[0].model is not None else "")
     return Plan(name, denoiser, strength, device, model, noise, tuned, frames)
+
+
+def sample_pages(pages: Sequence[NoisyPage]) -> list[NoisyPage]:
+    """Evenly spaced pages, as many as a model needs and memory allows."""
+    enough = max(_MOST_SAMPLED_PAGES, _ENOUGH_SAMPLED_PIXELS // pages[0].area)
+    count = min(len(pages), enough, max(1, _MOST_SAMPLED_VALUES // pages[0].pixels.numel()))
+    return [pages[(2 * index + 1) * len(pages) // (2 * count)] for index in range(count)]
 
 
 def name_of(method: Method) -> str:
     return choose_method(method) if isinstance(method, str) else getattr(method, "__name__", type(method).__name__)
-
-
-def device_for(page: NoisyPage, settings: Settings) -> torch.device:
-    """The device that was asked for, or else a user's Module's, or else the image's."""
-    weights = settings.method.parameters() if isinstance(settings.method, nn.Module) else iter(())
-    return settings.device or next(weights, page.pixels).device
 
 
 def _frames_for(denoiser: Denoiser, name: str, settings: Settings) -> int:
@@ -100,36 +106,22 @@ def _is_riddled(batch: Tensor) -> bool:
     return count_scattered(~batch.isfinite()) > _MOST_INTERPOLATED_SHARE * batch[:, 0].numel()
 
 
-def _without_blind(method: Any, strength: float) -> tuple[Method, float]:
-    """The noise model is applied here, to whole pages, so of a `Blind` only its denoiser and strength are needed."""
-    while isinstance(method, Denoiser):
-        inner, factor = method._white_noise_filter()
-        if inner is method:
-            break
-        method, strength = inner, strength * factor
-    return method, strength
-
-
 def _adopt(method: Callable[..., Tensor], settings: Settings, device: torch.device, need: str | None) -> Denoiser:
     """Make a user's own Module or function ready for tiles."""
     if settings.psf is not None:
         raise ValueError("psf goes with the methods auto, cawf and awf: give a Module its psf when you build it")
-    if need and not hasattr(method, "with_error"):
+    if need and not as_denoiser(method).gives_error:
         raise ValueError(f"{name_of(method)} cannot make {need}, since it has no with_error method")
-    return in_unit_range(_ready(method, settings, device) if isinstance(method, nn.Module) else method)
+    return in_unit_range(placed_on(method, device) if isinstance(method, nn.Module) else method)
 
 
-def _ready(module: Module, settings: Settings, device: torch.device) -> Module:
-    """A Module that others may hold is neither moved nor tuned: a copy is."""
-    must_change = settings.tune or any(weight.device != device for weight in module.parameters())
-    return copy.deepcopy(module).to(device) if must_change else module
-
-
-def _tune(denoiser: Denoiser, batch: Tensor, sigma: Tensor | None, strength: float) -> dict[str, float]:
+def _tune(
+    denoiser: Denoiser, batch: Tensor, sigma: Tensor | None, strength: float, model: "tp.NoiseModel | None"
+) -> dict[str, float]:
     """Tune in place, and return the values that changed."""
     before = _tunable_values(denoiser)
     if sigma is None:
-        tp.tune(tp.Blind(denoiser, strength=strength), batch, progress=False)
+        tp.tune(tp.Blind(denoiser, strength=strength, noise=model), batch, progress=False)
     else:
         tp.tune(denoiser, batch, strength * sigma, progress=False)
     return {name: value for name, value in _tunable_values(denoiser).items() if value != before[name]}
