@@ -45,7 +45,8 @@ class Cost(TorchDispatchMode):
     def add_kernel(self, launch: "Launch") -> None:
         """Each of its tensors is taken to cross the bus once."""
         size = sum(map(_footprint, tensors_in(launch.arguments)))
-        self.kernels.append((launch, size))
+        kinds = {name: each.dtype if isinstance(each, Tensor) else each for name, each in launch.arguments.items()}
+        self.kernels.append((launch._replace(arguments=kinds), size))  # holding the tensors would raise the peak
         self.launches, self.bytes_moved = self.launches + 1, self.bytes_moved + size
 
     def __torch_dispatch__(

@@ -31,10 +31,11 @@ def run_jobs(jobs: Iterable[Job], *, at_once: int, threads: int, deadline: float
                 running[ours] = job, CONTEXT.Process(target=_work, args=(job, theirs, threads))
                 running[ours][1].start()
                 theirs.close()
+            ready: Any
             for ready in wait(list(running), deadline - time.monotonic()):
                 job, process = running[ready]
                 try:
-                    yield job.labels | ready.recv()  # type: ignore[union-attr]
+                    yield job.labels | ready.recv()
                 except EOFError:
                     del running[ready]
                     process.join()

@@ -19,7 +19,6 @@ from unittest.mock import patch
 
 import torch
 import triton
-from torch import Tensor
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
@@ -48,6 +47,7 @@ class Launch(NamedTuple):
     kernel: Any
     programs: int
     arguments: dict[str, Any]
+    """To be compiled, it needs each tensor's dtype in the tensor's place."""
     options: dict[str, int]
     target: GPUTarget
 
@@ -62,7 +62,7 @@ class Launch(NamedTuple):
             if parameter.is_constexpr:
                 types[name], constants[name] = "constexpr", value
             else:
-                types[name] = _TYPES[value.dtype] if isinstance(value, Tensor) else "i32"
+                types[name] = _TYPES[value] if isinstance(value, torch.dtype) else "i32"
         return triton.compile(ASTSource(self.kernel, types, constants), self.target, self.options)
 
     def usage(self) -> Usage:

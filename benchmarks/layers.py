@@ -67,6 +67,7 @@ LAYERS = TIMED | {
     "NLM-box-max-map": (lambda _: tp.NLM(patch_kernel="box", self_weight="max"), _with_sigma_map),
     "NLM-no-sigma": (lambda _: tp.NLM(), _alone),
     "CAWF-blur": (lambda _: tp.CAWF.preset("blur", psf=tp.gaussian_psf(1.0).float()), _with_sigma_map),
+    "Deblur": (lambda _: tp.Deblur(tp.NLM(), psf=tp.gaussian_psf(1.0).float(), steps=2), _denoise),
     "Cascade": (lambda _: tp.Cascade(), _with_sigma_map),
     "Prior": (lambda _: tp.Prior(tp.NLM()), _denoise),
     "WScore": (lambda _: tp.WScore(stride=4), _compare),

@@ -80,7 +80,7 @@ def _backward_op(
 def _backward(ctx: Any, gradient: Tensor, _: Tensor) -> Sequence[Tensor | None]:
     saved, (*window, self_weight) = list(ctx.saved_tensors), ctx.options
     if torch.is_grad_enabled():
-        options = Window(*window), self_weight
+        options: tuple[Any, ...] = Window(*window), self_weight
         return by_autograd(lambda *inputs: _average(*inputs, *options), saved[:3], gradient)
     wanted, terms = list(ctx.needs_input_grad[:2]), saved[2]
     by_values, by_guide, by_terms = _backward_op(gradient, saved, wanted, *ctx.options, backend=ctx.backend)

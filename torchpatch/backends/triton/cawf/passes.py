@@ -70,7 +70,11 @@ class _Call:
         )
         self.groups = items_a_program(_THREADS // lanes)
         self.shape: dict[str, Any] = {"SIDE": math.isqrt(len(within)), "COUNT": corners.shape[2]}
-        self.constants = self.shape | {"BLOCK_SIDE": math.isqrt(cross.shape[1]), "ROWS": rows, "GROUPS": self.groups}
+        self.constants: dict[str, Any] = self.shape | {
+            "BLOCK_SIDE": math.isqrt(cross.shape[1]),
+            "ROWS": rows,
+            "GROUPS": self.groups,
+        }
         self.constants |= {
             "LEAST_RATIO": ratios[0],
             "MOST_RATIO": ratios[1],
