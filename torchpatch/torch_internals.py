@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils.data._utils.collate import default_collate_fn_map as default_collate_fn_map
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
