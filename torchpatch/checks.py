@@ -91,7 +91,7 @@ def as_map(value: float | Sequence[float] | Tensor, batch: Tensor, name: str, *,
     """Turn a number, one value per image or a map into a non-negative tensor with the axes of `batch`."""
     legal = f"{name} must be finite and {'at least 0' if allow_zero else 'above 0'}"
     ones = (1,) * (batch.ndim - 1)
-    if isinstance(value, int | float):
+    if isinstance(value, (int, float)):
         if not 0 <= value < float("inf") or (value == 0 and not allow_zero):
             raise ValueError(f"{legal}, got {value!r}")
         return batch.new_full((batch.shape[0], *ones), value)

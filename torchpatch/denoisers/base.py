@@ -120,7 +120,7 @@ def as_sheet(volume: Tensor, frames: int) -> Tensor:
 
 def map_on_sheet(value: Any, noisy: Tensor, name: str) -> Any:
     """Lay out a setting that broadcasts to a volume as its sheet is. One for an image is returned as it is."""
-    if not is_volume(noisy) or value is None or isinstance(value, int | float):
+    if not is_volume(noisy) or value is None or isinstance(value, (int, float)):
         return value
     like = noisy.new_empty((), dtype=torch.promote_types(noisy.dtype, torch.float32)).expand(noisy.shape)
     values = as_map(value, like, name)

@@ -70,7 +70,7 @@ class Blind(Denoiser):
             model: The noise, if it is known from other images. By default each image's is estimated.
             **options: Passed to the denoiser.
         """
-        if isinstance(model, Real | Tensor):
+        if isinstance(model, (Real, Tensor)):
             raise TypeError(
                 f"model must be a NoiseModel or None, got {type(model).__name__}: Blind takes no sigma. With a known "
                 "sigma, or as the prior of a plug-and-play solver, which sets its own, use the denoiser without Blind"

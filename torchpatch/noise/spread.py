@@ -15,7 +15,7 @@ def centre_and_spread(batch: Tensor) -> tuple[Tensor, Tensor]:
     """
     sample = batch
     for axis, side in enumerate(batch.shape[2:], 2):  # a slice would tie an exported program to the image's size
-        step = torch.sym_max(1, side // _SAMPLES_PER_SIDE) // 2 * 2 + 1
+        step = side // _SAMPLES_PER_SIDE // 2 * 2 + 1
         sample = sample.index_select(axis, torch.arange(0, side, step, device=batch.device))
     sample = sample.flatten(2)
     finite = sample.isfinite()
