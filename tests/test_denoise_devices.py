@@ -85,7 +85,7 @@ def test_auto_passes_over_a_gpu_that_does_not_work(monkeypatch):
 @pytest.mark.parametrize("dtype", [torch.uint16, torch.uint32])
 @pytest.mark.parametrize("result", [None, torch.float32])
 def test_wide_unsigned_integers_are_only_viewed_and_copied(dtype, result):
-    """torch 2.9 has few other ops for them."""
+    """torch before 2.13 has few other ops for them."""
     image = (200 * torch.from_numpy(photo()).float()).to(dtype).expand(3, -1, -1)
     with tp.use_backend("torch"), Calls() as calls:
         denoised = tp.denoise(image, method=tp.NLM(search_size=5), nodata=0, fill=False, dtype=result)
