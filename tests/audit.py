@@ -74,7 +74,7 @@ class DeviceAudit(Audit):
             yield "hides its work"
         # CAWF cannot do without eigenvectors. On MPS it takes them from the host, which has a test of its own.
         excused = name == "_linalg_eigh" and on_device[0].device.type != "mps"
-        if (name in UNRELIABLE_ON_MPS and not excused) or not runs_on_mps(overload):
+        if not excused and (name in UNRELIABLE_ON_MPS or not runs_on_mps(overload)):
             yield "is missing on MPS"
         if any(tensor.dtype in (torch.float64, torch.complex128) for tensor in on_device):
             yield "uses float64"

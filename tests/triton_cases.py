@@ -58,6 +58,8 @@ def average_inputs(shape, guide_channels, window, dtype, term_size):
     return torch.rand(shape, dtype=dtype), guide, (0.5 + terms[0]) / typical, terms[1] * typical
 
 
+# Deterministic mode fills new memory with NaN, which shows any use of a value that was never written.
+@pytest.mark.usefixtures("deterministic")
 class TestAverage:
     @pytest.mark.parametrize(
         ("shape", "guide_channels", "window", "self_weight", "dtype", "term_size"),
@@ -95,6 +97,7 @@ class TestAverage:
         assert_close(*found, equal_nan=True, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.usefixtures("deterministic")
 class TestMoments:
     @pytest.mark.parametrize(
         ("shape", "size", "stride", "dtype"),
