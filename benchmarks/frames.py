@@ -1,9 +1,9 @@
-"""Scenes crossed with noises, types and sizes, for the harm benchmark. No training code draws these scenes."""
+"""Scenes crossed with noises, types and sizes, for the harm benchmark. It shares no code with the training."""
 
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import matplotlib
@@ -86,6 +86,16 @@ def periodic(rng: Generator, side: int) -> np.ndarray:
     return 4 + waves * (0.7 + 0.3 * np.sin(x / 23 + y / 31))
 
 
+def sinogram(rng: Generator, side: int) -> np.ndarray:
+    """The light that passes through a few discs, from every angle."""
+    angle, place = np.linspace(0, np.pi, side)[:, None], np.linspace(-1, 1, side)
+    depth = np.zeros((side, side))
+    for radius in 0.6 * rng.random(12) ** 3 + 0.02:
+        centre = rng.uniform(0, 0.8 - radius) * np.cos(angle + rng.uniform(0, 2 * np.pi))
+        depth += rng.uniform(0.3, 1) * np.sqrt((radius**2 - (place - centre) ** 2).clip(0))
+    return np.exp(-2 * depth / depth.max())
+
+
 @dataclass(frozen=True)
 class Noise:
     """A scene's counts with their noise, and the truth about that noise."""
@@ -100,6 +110,15 @@ class Noise:
     """The width of the Gaussian that correlates the noise."""
     limits: tuple[float, float] = (-math.inf, math.inf)
     outliers: np.ndarray | None = None
+    white_share: float = 0.0
+    """The share of the variance that the Gaussian does not touch."""
+    factor: np.ndarray | None = None
+    """On the noise's deviation at each pixel."""
+
+    def variance(self) -> np.ndarray:
+        """At each pixel, before any clipping."""
+        by_brightness = self.read_variance + self.gain * (self.clean - self.offset).clip(0)
+        return by_brightness if self.factor is None else by_brightness * self.factor**2
 
 
 def _none(rng: Generator, scene: np.ndarray) -> Noise:
@@ -110,6 +129,23 @@ def _white(rng: Generator, scene: np.ndarray, smear: float = 0.0) -> Noise:
     clean, sigma = 3000 + 3000 * scene, 3000 * _between(rng, 0.005, 0.2)
     noise = ndimage.gaussian_filter(rng.normal(size=scene.shape), smear, mode="wrap")
     return Noise(clean, clean + sigma * noise / noise.std(), read_variance=sigma**2, smear=smear)
+
+
+def _fine_on_coarse(rng: Generator, scene: np.ndarray) -> Noise:
+    coarse, share = _white(rng, scene, rng.uniform(1.2, 2.5)), rng.uniform(0.5, 0.85)
+    fine = rng.normal(0, math.sqrt(share * coarse.read_variance), scene.shape)
+    noisy = coarse.clean + math.sqrt(1 - share) * (coarse.noisy - coarse.clean) + fine
+    return replace(coarse, noisy=noisy, white_share=share)
+
+
+def _uneven(rng: Generator, scene: np.ndarray) -> Noise:
+    """White noise under a ramp, corrected vignetting, a coil's profile or the seam of a mosaic."""
+    y, x = np.mgrid[: len(scene), : len(scene)] / len(scene)
+    radius = np.hypot(y - rng.uniform(0.3, 0.7), x - rng.uniform(0.3, 0.7))
+    shape = [x, radius**2, np.exp(-(radius**2) / 0.1), 1.0 * (y > rng.uniform(0.2, 0.8))][rng.integers(4)]
+    factor = 1 + (_between(rng, 2, 8) - 1) * shape / shape.max()
+    white, factor = _white(rng, scene), factor / np.sqrt(np.mean(factor**2))
+    return replace(white, noisy=white.clean + factor * (white.noisy - white.clean), factor=factor)
 
 
 def _poisson(low: float, high: float) -> Callable[[Generator, np.ndarray], Noise]:
@@ -150,6 +186,8 @@ NOISES: dict[str, Callable[[Generator, np.ndarray], Noise]] = {
     "correlated": lambda rng, scene: _white(rng, scene, rng.uniform(0.5, 1.1)),
     "clipped": _clipped,
     "outliers": _with_outliers,
+    "fine on coarse": _fine_on_coarse,
+    "uneven": _uneven,
 }
 
 
@@ -192,6 +230,7 @@ def draw_frames(
         "text": text,
         "periodic": periodic,
         "border": cells,
+        "sinogram": sinogram,
     }
     for number, (_, scene_name, noise_name) in enumerate(itertools.product(range(rounds), scenes, NOISES)):
         rng = np.random.default_rng([seed, number])

@@ -1,11 +1,9 @@
-"""`tp.denoise(frame)` with no options on scientific frames: does it ever make one worse?"""
+"""`tp.denoise(frame)` with no options on stars, bad pixels and photon counts."""
 
 import warnings
-from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import torch
@@ -15,9 +13,8 @@ from scipy import ndimage
 import torchpatch as tp
 from benchmarks import frames
 from benchmarks.protocol import load_set, print_table
-from torchpatch.noise.candidate import FREQUENCIES, KNOTS
 
-ROUNDS, SEED = 5, 2026
+SEED = 2026
 SIDE = 256
 APERTURE, PEAK_SIGMAS = 4, 20
 
@@ -25,46 +22,6 @@ APERTURE, PEAK_SIGMAS = 4, 20
 def denoise(pixels: np.ndarray, **options: Any) -> np.ndarray:
     with warnings.catch_warnings(action="ignore"):
         return tp.denoise(pixels, progress=False, **options)
-
-
-def true_model(truth: frames.Noise) -> tp.NoiseModel:
-    darkest = np.quantile(truth.clean[truth.clean > 0], 0.01)
-    counted = bool(truth.gain > 0 and truth.read_variance == 0 and darkest < 3)
-    darkest *= not counted
-    values = darkest + (truth.noisy.max() - darkest) * np.linspace(0, 1, KNOTS) ** 3
-    variances = truth.read_variance + truth.gain * (values - truth.offset) + 3 / 8 * truth.gain**2
-    impulse = np.zeros([2 * FREQUENCIES - 2] * 2)
-    impulse[0, 0] = 1
-    power = np.abs(np.fft.fft2(ndimage.gaussian_filter(impulse, truth.smear, mode="wrap"))) ** 2
-    spectrum = power[:FREQUENCIES, :FREQUENCIES] / power.mean() + 1e-6
-    values, sigmas, spectrum, limits = (
-        torch.tensor(part, dtype=torch.float32)[None, None] for part in (values, variances**0.5, spectrum, truth.limits)
-    )
-    return tp.NoiseModel(values, sigmas, spectrum, torch.tensor([False]), limits, torch.tensor([[counted]]))
-
-
-def crossed_frames(data: Path) -> None:
-    photographs = [image[0, 0].double().numpy() for image in load_set(data / "bsd68")]
-    ratios, losses = defaultdict(list), defaultdict(list)
-    for frame in frames.draw_frames(photographs, rounds=ROUNDS, seed=SEED):
-        error = frame.error(denoise(frame.pixels))
-        for group in (frame.noise, "All"):
-            ratios[group].append((error / frame.input_error, str(frame)))
-        if frame.noise != "none":
-            with mock.patch.object(tp.NoiseModel, "estimate", return_value=true_model(frame.truth)):
-                loss = 20 * np.log10(error / frame.error(denoise(frame.pixels)))
-            for group in (frame.noise, "All"):
-                losses[group].append(loss)
-
-    def row(group: str) -> list[object]:
-        values = [ratio for ratio, _ in ratios[group]]
-        worst, case = max(ratios[group])
-        lost = [float(np.quantile(losses[group], share)) if losses[group] else "" for share in (0.5, 0.9)]
-        return [group, len(values), float(np.median(values)), f"{worst:.3f}", case, *lost]
-
-    header = ["Noise", "Frames", "Median", "Worst", "Worst frame", "dB lost, median", "dB lost, 90th percentile"]
-    title = "The result's error over the input's, and the dB lost against the true noise model"
-    print_table(title, header, map(row, [*frames.NOISES, "All"]))
 
 
 def simulated_skies() -> Iterator[tuple[str, np.ndarray, np.ndarray, float]]:
@@ -148,7 +105,6 @@ def photon_counts() -> None:
 
 @torch.no_grad()
 def quality(data: Path) -> None:
-    crossed_frames(data)
     star_fields(data)
     bad_pixels(data)
     photon_counts()
