@@ -16,6 +16,10 @@ def _develop(raw: np.ndarray, smoother: str, strength: float, quality: int) -> n
     image = np.rint(255 * linear ** (1 / 2.2)).astype(np.uint8)
     if smoother == "bilateral":
         image = cv2.bilateralFilter(image, 5, 5 * strength, 1.2)
+    elif smoother == "flat areas":
+        smooth = cv2.GaussianBlur(image.astype(np.float32), (0, 0), 1.5)
+        activity = cv2.blur(np.square(image - smooth).mean(2), (7, 7))[..., None]
+        image = np.rint(smooth + (image - smooth) * (activity / (2 * strength) ** 2).clip(0.2, 1)).astype(np.uint8)
     else:
         image = cv2.addWeighted(cv2.fastNlMeansDenoising(image, None, strength, 3, 7), 0.75, image, 0.25, 0)
     file = io.BytesIO()
@@ -40,7 +44,7 @@ def shoot(rng: Generator, scene: np.ndarray, smoother: str) -> np.ndarray:
 def draw_shots(photographs: Sequence[np.ndarray], *, seed: int, side: int = 256) -> Iterator[tuple[str, np.ndarray]]:
     """Yield each camera's name and its shots of each photograph, which is enlarged as a large sensor would see it."""
     for number, photograph in enumerate(photographs):
-        for smoother in ("bilateral", "non-local means"):
+        for smoother in ("bilateral", "non-local means", "flat areas"):
             rng = np.random.default_rng([seed, number, len(smoother)])
             zoom = rng.uniform(1.2, 2.5)
             large = cv2.resize(photograph, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_CUBIC)

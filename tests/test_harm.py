@@ -1,6 +1,6 @@
 """With no options, a scientific frame comes out better, or as it was."""
 
-import warnings
+import functools
 
 import numpy as np
 import pytest
@@ -12,9 +12,9 @@ from scipy import ndimage, stats
 
 import torchpatch as tp
 from benchmarks import frames
+from benchmarks.topics import noise_model
 from tests.files import rms
 from torchpatch.noise.clipping import unclip, variance_kept
-from torchpatch.noise.lattices import shows_lattice
 from torchpatch.pipeline.mosaics import looks_like_mosaic
 
 FRAMES = list(frames.draw_frames([skimage.data.camera() / 255], rounds=1, seed=1, sides=(32, 48, 64)))
@@ -30,10 +30,27 @@ def cells(side=96):
     return picture / picture.max()
 
 
-@pytest.mark.parametrize("case", FRAMES, ids=str)
-def test_no_frame_gets_worse(case):
-    with warnings.catch_warnings(action="ignore"):
-        assert case.error(tp.denoise(case.pixels)) < 1.02 * case.input_error
+@functools.cache
+def score(index):
+    return noise_model.Score.of(FRAMES[index])
+
+
+@pytest.mark.parametrize("index", range(len(FRAMES)), ids=[str(frame) for frame in FRAMES])
+def test_no_frame_gets_worse(index):
+    assert score(index).ratio < 1.02
+
+
+@pytest.mark.parametrize("noise", [name for name in frames.NOISES if name != "none"])
+def test_each_kind_of_noise_is_removed_nearly_as_well_as_with_its_true_model(noise):
+    scores = [score(index) for index, frame in enumerate(FRAMES) if frame.noise == noise]
+    assert np.median([each.ratio for each in scores]) < 0.85
+    assert np.median([each.lost for each in scores]) < 1.5
+
+
+def test_few_of_these_small_frames_lose_much_and_most_lie_within_their_bounds():
+    scores = [score(index) for index, frame in enumerate(FRAMES) if frame.noise != "none"]
+    assert np.quantile([each.lost for each in scores], 0.9) < 2.5
+    assert np.mean([each.is_bounded for each in scores]) > 0.82
 
 
 @pytest.mark.parametrize("corner", [(90, 170), (200, 60), (350, 300)])
@@ -84,6 +101,7 @@ class TestPixelsThatAreNotData:
         bad[np.arange(10, 17), np.arange(7) // 2 + 20] = layout == "track"
         result = tp.denoise(np.where(bad, np.float32(value), noisy))
         assert rms(result[~bad], clean[~bad]) < 1.2 * rms(expected[~bad], clean[~bad])
+        assert rms(expected, clean) < rms(noisy, clean) / 2
         assert value == 1900 or (result[bad] == np.float32(value)).all()
 
     def test_a_lone_bright_pixel_stays_unless_it_is_masked(self, frame):
@@ -130,6 +148,7 @@ class TestOneNoisePath:
         noisy, valid = rng.poisson(clean).astype(np.float32), rng.random(clean.shape) > share
         whole = tp.denoise(noisy, method="auto" if share < 0.1 else "cawf")
         assert rms(tp.denoise(noisy, mask=valid)[valid], clean[valid]) < most * rms(whole, clean)
+        assert rms(whole, clean) < 0.75 * rms(noisy, clean)
 
     def test_a_blur(self, clean, rng):
         psf = tp.gaussian_psf(1.2).double().numpy()
@@ -226,13 +245,13 @@ def test_a_faint_lattice_is_not_taken_for_correlated_noise(rng, angle):
     y, x = np.mgrid[:160, :160]
     clean = 100 + 10 * np.cos(2 * np.pi * (y * np.sin(angle) + x * np.cos(angle)) / 3.3)
     noisy = rng.poisson(clean).astype("f4")
-    assert shows_lattice(noisy[None])
     assert rms(tp.denoise(noisy), clean) < rms(noisy, clean) / 2
 
 
 def test_noise_that_rings_along_the_rows_is_no_lattice(rng):
     taps = 0.8 ** np.arange(12) * np.cos(2 * np.arange(12))
-    assert not shows_lattice(ndimage.convolve1d(rng.normal(size=(1, 256, 256)), taps))
+    noise = torch.tensor(ndimage.convolve1d(rng.normal(size=(1, 256, 256)), taps))
+    assert tp.NoiseModel.estimate(noise).sigmas.mean() == pytest.approx(noise.std().item(), rel=0.15)
 
 
 @pytest.mark.parametrize("seed", [0, 1, 3])

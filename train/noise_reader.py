@@ -1,156 +1,122 @@
-"""Rebuild `torchpatch/weights/noise_reader.pt`: `python -m train.noise_reader DATA`.
+"""Rebuild `torchpatch/weights/noise_reader.pt`: `python -m train.noise_reader DATA`, then `train.noise_calibration`.
 
 It needs the `benchmarks` extra for OpenCV. It sees simulated noise on `DATA/photos`, and `DATA/phone_noise/train`.
 """
 
 import argparse
-from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
-from torchpatch.noise import blocks as sampling
-from torchpatch.noise.spectrum import LEAST_ENERGY, NoiseReader, Reading, describe, log_variance
-from train import scenes, sensors
-from train.photographs import PhonePairs, Photographs
+from torchpatch.noise.estimate.features import BANDS, Features
+from torchpatch.noise.estimate.network import QUESTIONS, NoiseReader, Reading
+from train.noise_examples import KEPT_BLOCKS, Example, simulate
+from train.soap import FactoredSOAP
 
-Example = tuple[Tensor, Tensor, Tensor, Tensor]  # spectra, scalars, the true log energies, whether it is drawn
-
-_ROUNDING_VARIANCE = 1 / 12 / 255**2
-_BANDS_PER_AXIS = len(sampling.BAND_EDGES) - 1
-_BATCH_SIZE = 256
-_PHONE_SHARE, _CLUSTER_SHARE = 0.05, 0.2
+_BATCH_SIZE, _RATE, _DECAY = 128, 2e-3, 0.1
+_GRIDS = (7, 7, 7, 3, 4)  # the features begin with square grids of frequencies, of these sides
+_SHARES = {"level": 1.0, "margins": 1.5, "shape": 1.0, "local": 0.08, "spectra": 2.0, "odds": 0.2}
 
 
-def draw_sensor(photographs: Photographs, rng: np.random.Generator) -> tuple[sensors.Sensor, bool]:
-    """A random sensor pointed at a random scene, and whether its pictures are noiseless graphics."""
-    side = 2 * int(sensors.log_uniform(rng, 20, 64) if rng.random() < 0.15 else rng.integers(64, 150))
-    kinds = [sensors.camera, sensors.phone, sensors.microscope, sensors.gaussian, sensors.perfect]
-    kind = kinds[rng.choice(5, p=[0.37, 0.08, 0.16, 0.25, 0.14])]
-    is_camera = kind in (sensors.camera, sensors.phone)
-    colour = is_camera or (kind is not sensors.microscope and rng.random() < 0.45)
-    drawn = rng.random() < (0.4 if kind is sensors.perfect else 0.04)
-    if drawn:
-        scene = (scenes.screenshot if rng.random() < 0.6 else scenes.line_drawing)(rng, side)
-        scene = scene if colour else scene[..., :1].copy()
-    elif not colour and rng.random() < _CLUSTER_SHARE:
-        scene = scenes.cluster(rng, side)
-    elif kind is sensors.microscope and rng.random() < 0.4:
-        scene = scenes.specimen(rng, side)
-    else:
-        scene = photographs.draw(rng, side, colour=colour, most_zoom=4 if is_camera else 1.5)
-    if kind is not sensors.perfect and rng.random() < 0.08:
-        scene = scene.mean() + (scene - scene.mean()) * sensors.log_uniform(rng, 0.01, 0.5)
-    return kind(scene, rng), drawn and kind is sensors.perfect
+def transposition(size: int) -> Tensor:
+    """The order in which the features of a transposed frame come."""
+    *grids, rest = torch.arange(size).split([*(side**2 for side in _GRIDS), size - sum(side**2 for side in _GRIDS)])
+    return torch.cat([*(grid.view(side, side).T.flatten() for grid, side in zip(grids, _GRIDS, strict=True)), rest])
 
 
-def examples_of(image: np.ndarray, its_noise: np.ndarray, drawn: bool, rng: np.random.Generator) -> Iterator[Example]:
-    """Examples of both uses: narrow ranges of brightness, and a whole image with its noise curve divided out."""
-    (pixels, area), (noise, _) = (
-        sampling.sample_blocks(torch.from_numpy(array.astype(np.float32)).permute(2, 0, 1)[None])
-        for array in (image, its_noise)
-    )
-    if not sampling.channels_are_linked(pixels):
-        channel = rng.integers(len(pixels))
-        pixels, noise = pixels[channel, None], noise[channel, None]
-    chosen = sampling.usable(pixels)
-    if not chosen.any():
-        return
-    pixels, _, unit = sampling.to_unit_range(pixels[:, chosen])
-    blocks = sampling.Blocks(pixels, area, chosen.float().mean().item() * (1 if rng.random() < 0.9 else rng.random()))
-    noise, least = noise[:, chosen] / unit, _ROUNDING_VARIANCE / unit**2 + LEAST_ENERGY
-
-    def example(index: Tensor, scale: Tensor | None = None) -> Example:
-        some = index[:: 1 + len(index) // 300]
-        scaled = noise[:, some] if scale is None else noise[:, some] / scale[:, some, None, None]
-        truth = sampling.band_energies(sampling.to_opponent(scaled)).mean(1).clamp_min(least).log()
-        return (
-            *describe(blocks.subset(index), None if scale is None else scale[:, index]),
-            truth,
-            torch.full((len(truth),), float(drawn)),
+def draw_batch(examples: Example, step: int) -> Example:
+    """Some blocks of some frames, mirrored at random, and transposed at every other step."""
+    frames = torch.randint(len(examples["answers"]), (_BATCH_SIZE,))
+    blocks = torch.randperm(KEPT_BLOCKS)[: KEPT_BLOCKS // (1 if step % 5 == 0 else 2)]
+    batch = {
+        name: part[frames] if name in ("spectra", "answers") else part[frames[:, None], blocks]
+        for name, part in examples.items()
+    }
+    batch["places"] = (batch["places"] - torch.randint(2, (_BATCH_SIZE, 1, 2))).abs()
+    if step % 2:
+        order = transposition(batch["shapes"].shape[2])
+        batch["shapes"], batch["places"] = (
+            torch.from_numpy(batch["shapes"].numpy().take(order, 2)),
+            batch["places"].flip(2),
         )
-
-    order = blocks.brightness.argsort()
-    bins = order.tensor_split(min(len(order), int(rng.integers(4, 16))))
-    for index in rng.permutation(len(bins))[:2]:
-        yield example(bins[index])
-    brightness, variance = blocks.brightness, noise.square().mean((0, 2, 3)) + least
-    centres = [brightness[index].mean() for index in bins]
-    levels = np.array([variance[index].mean().log() / 2 for index in bins])
-    # The estimated curve is smoother than the true one.
-    log_scale = np.interp(pixels.mean((2, 3)), centres, (levels - levels.mean()) * rng.uniform(0.6, 1))
-    scale = torch.from_numpy(log_scale).float().exp()
-    yield example(order, scale)
-    yield example(torch.arange(len(order)).tensor_split(min(len(order), 3))[-rng.integers(2)], scale)
+        batch["spectra"] = batch["spectra"][..., order[:BANDS]]
+    return batch
 
 
-def simulate(data: Path, seeds: range, *, held_out: bool = False) -> list[Tensor]:
-    photographs, phones = Photographs(data, held_out=held_out), PhonePairs(data, held_out=held_out)
-    examples: list[Example] = []
-    for seed in seeds:
-        rng = np.random.default_rng(seed)
-        if rng.random() < _PHONE_SHARE:
-            noisy, clean = phones.draw(rng, photographs)
-            bias = sensors.blur(noisy - clean, 16)
-            examples.extend(examples_of(noisy, noisy - clean - bias, False, rng))
-        else:
-            sensor, drawn = draw_sensor(photographs, rng)
-            first, second = sensor(rng), sensor(rng)
-            examples.extend(examples_of(first, (first - second) / 2**0.5, drawn, rng))
-    return [torch.cat(column) for column in zip(*examples, strict=True)]
+def features_of(batch: Example) -> Features:
+    return Features(*(batch[name].float() for name in Features._fields))
 
 
-def loss_of(reading: Reading, truth: Tensor, drawn: Tensor) -> Tensor:
-    # Bands far below a channel's strongest hardly matter to the result.
-    negligible = truth.amax(1, keepdim=True) - 5
-    bands = smooth_l1_loss(
-        reading.log_energies.logaddexp(negligible), truth.logaddexp(negligible), reduction="none", beta=0.05
-    ).mean(1)
-    error = (reading.log_variance - log_variance(truth)).abs()
-    calibration = error.detach() / reading.log_error.exp() + reading.log_error
-    noisy = (1 - drawn) * (bands + 0.3 * error + 0.05 * calibration)
-    return noisy.mean() + 0.5 * binary_cross_entropy_with_logits(reading.drawn, drawn)
+def _pinball(error: Tensor, share: float) -> Tensor:
+    """Its mean is least where `share` of the truths lie under the estimate. `error` is the truth less the estimate."""
+    return torch.maximum(share * error, (share - 1) * error)
 
 
-def _transposed(bands: Tensor) -> Tensor:
-    return bands.unflatten(-1, (_BANDS_PER_AXIS, _BANDS_PER_AXIS)).mT.flatten(-2)
+def losses_of(reading: Reading, batch: Example) -> dict[str, Tensor]:
+    answers = batch["answers"]
+    is_noisy = answers[:, QUESTIONS.index("clean")] == 0
+    weights = batch["weights"] * batch["shows_noise"] * is_noisy[:, None]
+    weights = weights / weights.sum(1, keepdim=True).clamp_min(1e-9)
+    is_noisy = weights.sum(1) > 0
+    misfit = batch["truth"] - reading.level[:, None] - reading.curve - reading.map
+    error = (weights * misfit).sum(1)
+    below, above = reading.margins.unbind(1)
+    # The squared error of an image is mostly that of its noisiest parts.
+    emphasis = (weights + (batch["truth"] + (weights + 1e-20).log()).softmax(1)) / 2
+    shape = misfit - error[:, None]
+    local, log_error = reading.local.unbind(2)
+    local = (batch["truth"] - local).abs() / log_error.exp() + log_error
+    local = torch.where(answers[:, QUESTIONS.index("uneven"), None] == 1, 3, 1) * local
+    spectra, is_known = batch["spectra"].nan_to_num(-20), batch["spectra"].isfinite()
+    # A band hardly matters to the result if it is far below the strongest, and matters less if the scene fills it.
+    negligible = spectra.amax(2, keepdim=True).maximum(spectra.amax((1, 2), keepdim=True) - 1.5) - 3.5
+    observed = 3 * batch["shapes"][..., : 3 * BANDS] + (batch["energy"] - batch["truth"])[..., None]
+    observed = (weights[:, None] @ observed).view_as(spectra)
+    matters = is_known * (0.4 + (spectra - observed).clamp_max(0.7).exp())
+    found = reading.log_spectra - error.detach()[:, None, None]  # so that a band is right even if the total is not
+    bands = smooth_l1_loss(found.logaddexp(negligible), spectra.logaddexp(negligible), reduction="none", beta=0.05)
+    odds = binary_cross_entropy_with_logits(reading.odds, answers.nan_to_num(), reduction="none") * answers.isfinite()
+    losses = {
+        "level": (error.abs() + 0.1).log() * 0.25 + 0.5 * error.abs(),
+        "margins": _pinball(error.detach() + below, 0.05) + _pinball(error.detach() - above, 0.95),
+        "shape": (emphasis * smooth_l1_loss(shape, torch.zeros_like(shape), reduction="none", beta=0.05)).sum(1),
+        "local": (weights * local).sum(1),
+        "spectra": (bands * matters).sum((1, 2)) / is_known.sum((1, 2)).clamp_min(1),
+    }
+    losses = {name: (loss * is_noisy).mean() for name, loss in losses.items()}
+    return losses | {"odds": (odds.sum(1) + 2 * odds[:, QUESTIONS.index("clean")]).mean()}
 
 
-def _random_filters() -> Tensor:
-    """Log gains for each band: a change of contrast, and at times a blur or a sharpening. They keep examples true."""
-    edges = torch.tensor(sampling.BAND_EDGES) / sampling.BLOCK_SIZE
-    squares = ((edges[1:] + edges[:-1]) / 2).square()
-    level, tilt = torch.randn(2, _BATCH_SIZE, 1)
-    return 0.7 * level + 0.7 * tilt * (torch.rand_like(tilt) < 0.3) * (squares[:, None] + squares).flatten()
+@torch.no_grad()
+def report(reader: NoiseReader, examples: Example) -> str:
+    batch = {name: part[:2000] for name, part in examples.items()}
+    losses = losses_of(reader.eval()(features_of(batch)), batch)
+    reader.train()
+    return ", ".join(f"{name} {loss:.3f}" for name, loss in losses.items())
 
 
-def _resaturated(spectra: Tensor) -> Tensor:
-    """Scale the other channels of a colour example, so that the network does not lean on their relative level."""
-    own, others = spectra[:, :-2], spectra[:, -2:]
-    is_colour = (others != own[:, 1:3]).any(2, keepdim=True)
-    return torch.cat([own, others + 0.7 * is_colour * torch.randn(_BATCH_SIZE, 1, 1)], 1)
-
-
-def fit(examples: list[Tensor], steps: int) -> NoiseReader:
+def fit(
+    examples: Example, held_out: Example, steps: int, reader: NoiseReader | None = None, *, half: bool = True
+) -> NoiseReader:
     torch.manual_seed(0)
-    torch.set_flush_denormal(True)
-    reader = NoiseReader()
-    optimiser = torch.optim.AdamW(reader.parameters(), weight_decay=0.2, fused=True)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, total_steps=steps, pct_start=0.05)
+    reader = NoiseReader() if reader is None else reader
+    matrices, biases = ([each for each in reader.parameters() if each.ndim == axes] for axes in (2, 1))
+    optimisers = FactoredSOAP(matrices, _RATE, _DECAY), torch.optim.Adam(biases, _RATE, fused=True)
     for step in range(steps):
-        index = torch.randint(len(examples[0]), (_BATCH_SIZE,))
-        spectra, scalars, truth, drawn = (column[index] for column in examples)
-        if step % 2:
-            spectra, truth = _transposed(spectra), _transposed(truth)
-        shift = _random_filters()
-        optimiser.zero_grad()
-        loss_of(reader(_resaturated(spectra + shift[:, None]), scalars), truth + shift, drawn).backward()
-        torch.nn.utils.clip_grad_norm_(reader.parameters(), 1.0)
-        optimiser.step()
-        schedule.step()
+        batch = draw_batch(examples, step)
+        reader.zero_grad()
+        with torch.autocast("cpu", torch.bfloat16, enabled=half):
+            reading = reader(features_of(batch))
+        losses = losses_of(reading, batch)
+        torch.stack([_SHARES[name] * loss for name, loss in losses.items()]).sum().backward()
+        torch.nn.utils.clip_grad_norm_(reader.parameters(), 1.0, error_if_nonfinite=True)
+        for optimiser in optimisers:
+            optimiser.param_groups[0]["lr"] = _RATE * min(1, (step + 1) / 50, 1.3 * (1 - step / steps))
+            optimiser.step()
+        if (step + 1) % max(1, steps // 5) == 0:
+            print(f"step {step + 1}, held out: {report(reader, held_out)}", flush=True)
     return reader.eval()
 
 
@@ -158,12 +124,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m train.noise_reader", description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds photos/ and phone_noise/train/")
     parser.add_argument("--output", type=Path, default=Path("noise_reader.pt"))
-    parser.add_argument("--images", type=int, default=12000)
+    parser.add_argument("--images", type=int, default=60000)
     parser.add_argument("--steps", type=int, default=16000)
     arguments = parser.parse_args()
-    reader = fit(simulate(arguments.data, range(arguments.images)), arguments.steps)
-    spectra, scalars, truth, drawn = simulate(arguments.data, range(10**6, 10**6 + 300), held_out=True)
-    print(f"held-out loss: {loss_of(reader(spectra, scalars), truth, drawn):.3f}")
+    held_out = simulate(arguments.data, range(min(2000, arguments.images)), held_out=True)
+    reader = fit(simulate(arguments.data, range(arguments.images)), held_out, arguments.steps)
     torch.save(reader.half().state_dict(), arguments.output)
 
 

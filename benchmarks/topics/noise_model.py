@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import torch
@@ -48,8 +47,7 @@ def denoise(pixels: np.ndarray, **options: Any) -> tuple[np.ndarray, bool]:
 
 
 def error_if_told(frame: frames.Frame) -> float:
-    with mock.patch.object(tp.NoiseModel, "estimate", return_value=true_model(frame.truth)):
-        return frame.error(denoise(frame.pixels)[0])
+    return frame.error(denoise(frame.pixels, noise=true_model(frame.truth))[0])
 
 
 def as_image(pixels: np.ndarray) -> torch.Tensor:

@@ -7,18 +7,20 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchpatch.backends.operators import custom_op
-from torchpatch.checks import as_batch, full_precision
-from torchpatch.noise.candidate import FREQUENCIES, KNOTS
+from torchpatch.checks import as_batch, full_precision, is_inspectable
 from torchpatch.noise.curve import NoiseCurve
-from torchpatch.noise.fit import fit_pages
+from torchpatch.noise.estimate.channel import FREQUENCIES, KNOTS, MAP_SIDE
+from torchpatch.noise.estimate.sources import MOST_BLOCKS, fit_pages
+from torchpatch.noise.pages import page_factor
 from torchpatch.noise.resampling import stretch
 from torchpatch.noise.summary import summarise
 from torchpatch.noise.whitening import REACH, apply_gain, colour_basis, turn
+from torchpatch.torch_internals import default_collate_fn_map
 
 _IN_IMAGE_UNITS = ("values", "sigmas", "limits", "lower", "upper")
+_FLAGS = ("linked", "counted", "sure")
 _LEAST_POWER = 1e-3  # `whiten` would amplify a frequency with no noise without limit
 
 
@@ -72,12 +74,22 @@ class NoiseModel:
             pooled: Fit one model to the whole batch, such as the pages of a stack. It then suits a batch of any size.
         """
         batch = as_batch(noisy).detach()
-        with full_precision(batch):
-            return cls(*_estimate(batch, pooled and batch.shape[0] > 0))
+        return cls._fit(batch, pooled and batch.shape[0] > 0, MOST_BLOCKS)
 
     def for_page(self, page: Tensor) -> "NoiseModel":
-        """Adapt a pooled model to one page, `(C, H, W)` or `(1, C, H, W)`, of its stack."""
-        return self
+        """Adapt a pooled model to one page, `(C, H, W)` or `(1, C, H, W)`, of its stack.
+
+        The result is this model if the page agrees with it, or this model with a `page_factor` if only the level
+        differs. If the page surely has another curve or spectrum, it is the page's own model.
+        """
+        batch = as_batch(page, "page").detach()
+        if len(batch) != 1 or len(self) != 1:
+            raise ValueError(f"for_page takes one page and a model of one image, got {len(batch)} and {len(self)}")
+        own, pooled = self._fit(batch, False, MOST_BLOCKS // 4), self.matched_to(batch)
+        factor = page_factor(pooled.complete().parts(), own.complete().parts())
+        if factor is None:
+            return self.estimate(batch).to(self.values)
+        return self if factor == 1 else replace(self, page_factor=factor * self.complete().parts()["page_factor"])
 
     @property
     def is_unsure(self) -> Tensor:
@@ -249,6 +261,14 @@ class NoiseModel:
     def __repr__(self) -> str:
         return f"NoiseModel({self})"
 
+    @classmethod
+    def _fit(cls, batch: Tensor, pooled: bool, most_blocks: int) -> "NoiseModel":
+        with full_precision(batch):
+            parts = dict(zip(_estimated_shapes(0), _estimate(batch, pooled, most_blocks), strict=True))
+        if is_inspectable(batch) and (parts["frame_factor"] == 1).all():
+            del parts["frame_factor"]
+        return cls(**parts)
+
     @property
     def _has_noise(self) -> Tensor:
         return (self.sigmas[..., :1] > 0)[..., None]
@@ -280,25 +300,33 @@ default_collate_fn_map[NoiseModel] = _collate  # the way that `default_collate` 
 torch.serialization.add_safe_globals([NoiseModel])
 
 
-def _allocate(batch: Tensor, pooled: bool) -> list[Tensor]:
-    shape = (1 if pooled else batch.shape[0], batch.shape[1])
+def _estimated_shapes(channels: int) -> dict[str, tuple[int, ...]]:
+    """The shape of each field that an estimate fills, for one image."""
+    return dict.fromkeys(("values", "sigmas", "lower", "upper"), (channels, KNOTS)) | {
+        "spectrum": (channels, FREQUENCIES, FREQUENCIES),
+        "limits": (channels, 2),
+        "frame_factor": (1, MAP_SIDE, MAP_SIDE),
+        "linked": (),
+        "counted": (channels,),
+        "sure": (channels,),
+    }
+
+
+def _allocate(batch: Tensor, pooled: bool, most_blocks: int) -> list[Tensor]:
     return [
-        batch.new_empty(*shape, KNOTS),
-        batch.new_empty(*shape, KNOTS),
-        batch.new_empty(*shape, FREQUENCIES, FREQUENCIES),
-        batch.new_empty(shape[0], dtype=torch.bool),
-        batch.new_empty(*shape, 2),
-        batch.new_empty(shape, dtype=torch.bool),
+        batch.new_empty(1 if pooled else batch.shape[0], *shape, dtype=torch.bool if name in _FLAGS else batch.dtype)
+        for name, shape in _estimated_shapes(batch.shape[1]).items()
     ]
 
 
 # The fit branches on the data, so `torch.compile` and fake tensors are shown one opaque operation.
 @custom_op("estimate_noise")
-def _estimate(batch: Tensor, pooled: bool) -> list[Tensor]:
-    outputs = _allocate(batch, pooled)
+def _estimate(batch: Tensor, pooled: bool, most_blocks: int) -> list[Tensor]:
+    outputs = _allocate(batch, pooled, most_blocks)
     for index in range(len(outputs[0])):
-        for output, part in zip(outputs, fit_pages(batch if pooled else batch[index, None]), strict=True):
-            output[index] = part
+        parts = fit_pages(batch if pooled else batch[index, None], most_blocks)
+        for output, name in zip(outputs, _estimated_shapes(0), strict=True):
+            output[index] = parts[name].to(output.dtype)
     return outputs
 
 
@@ -306,6 +334,6 @@ _estimate.register_fake(_allocate)
 
 
 @_estimate.register_vmap
-def _estimate_each(_: object, axes: tuple[int, None], batches: Tensor, pooled: bool) -> tuple[list[Tensor], list[int]]:
-    fits = [_estimate(batch, pooled) for batch in batches.unbind(axes[0])]
+def _estimate_each(_: object, axes: tuple[int, ...], batches: Tensor, *options: int) -> tuple[list[Tensor], list[int]]:
+    fits = [_estimate(batch, *options) for batch in batches.unbind(axes[0])]
     return [torch.stack(parts) for parts in zip(*fits, strict=True)], [0] * len(fits[0])

@@ -20,5 +20,5 @@ def stretch(grid: Tensor, size: Sequence[int], part: Sequence[slice] = (slice(No
 def _weights(like: Tensor, cells: int, pixels: int, part: slice) -> Tensor:
     centres, places = (torch.arange(count, dtype=like.dtype, device=like.device) + 0.5 for count in (cells, pixels))
     distances = (places[part, None] * (cells / pixels) - centres).abs()
-    weights = (1 - distances / torch.sym_max(1.0, cells / pixels)).clamp_min(0)
+    weights = (1 - distances / distances.new_full((), cells / pixels).clamp_min(1)).clamp_min(0)
     return weights / weights.sum(1, keepdim=True)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torchpatch.noise.candidate import KNOTS, Candidate
+from torchpatch.noise.estimate.channel import KNOTS, Estimate
 
 _LEAST_EMPTY_SHARE = 0.02
 _LEAST_EVENTS = 8
@@ -13,14 +13,16 @@ _TOTALS = ((2, 3), (4, 8), (9, 20))  # of a cell. One photon passes any test
 _TOLERANCE, _MOST_SLOPE = 0.1, 0.1
 
 
-def fit_counts(planes: np.ndarray) -> Candidate | None:
+def fit_counts(planes: np.ndarray) -> Estimate | None:
     """Return Poisson's law for `(N, H, W)`, if they are counts."""
+    planes = np.where(np.isfinite(planes), planes.astype(float), np.nan)
     size = _photon_size(planes)
     if size is None:
         return None
-    light = (np.nanmax(planes) - np.nanmin(planes)) * np.linspace(0, 1, KNOTS) ** 4
+    black = float(np.nanmin(planes))
+    light = (float(np.nanmax(planes)) - black) * np.linspace(0, 1, KNOTS) ** 4
     # With the last term, stabilising by this curve is the Anscombe transform.
-    return Candidate(np.nanmin(planes) + light, size * light + 3 / 8 * size**2, counted=True)
+    return Estimate(black + light, np.sqrt(size * light + 3 / 8 * size**2), (_TOLERANCE, _TOLERANCE), counted=True)
 
 
 def _photon_size(planes: np.ndarray) -> float | None:
@@ -35,7 +37,7 @@ def _photon_size(planes: np.ndarray) -> float | None:
     levels, tallies = np.unique(values, return_counts=True)
     size = float(levels[1] - levels[0])
     steps = (levels[:8] - levels[0]) / size
-    if np.abs(steps - steps.round()).max() > 0.02 or tallies[1] < _LEAST_EVENTS or (len(levels) == 2 and size != 1):
+    if tallies[1] < _LEAST_EVENTS or np.abs(steps - steps.round()).max() > 0.02 or (len(levels) == 2 and size != 1):
         return None
     counts = ((planes - levels[0]) / size).round()
     if not _is_speckled(counts):

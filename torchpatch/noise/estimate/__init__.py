@@ -1,0 +1,1 @@
+"""Finding the noise in an image. `sources` says how the other modules fit together."""
