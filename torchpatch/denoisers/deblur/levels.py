@@ -13,6 +13,8 @@ from torchpatch.noise.white import estimate_sigma
 
 _LEAST_SIGMA, _LEAST_LEVEL = 0.01, 0.1  # for the fit and for the denoiser, as shares of the typical sigma
 _LEAST_NOISE = 5e-4  # as a share of the contrast. With none, the inverse of a blur has no bound
+_HARMLESS_VOXELS, _MOST_LOST_CONTRAST = 64, 24  # chosen on simulated filaments, shells and tissue
+_SPARSE_CONTRAST = 2.5  # over the spread. A photograph's is under 2
 _PSF_ERROR = 0.035  # as a share of the image's spread
 _JPEG_BLOCK, _LEAST_BLOCKS = 8, 4
 _LEAST_BLOCKING = 1.3  # noise alone makes the phases differ by less
@@ -57,6 +59,23 @@ def find_scales(batch: Tensor, sigma: Tensor) -> Tensor:
     typical = torch.maximum(sigma.flatten(2, -2).mean((1, 2, 3), keepdim=True), _LEAST_NOISE * contrast)
     typical = torch.where(typical > 0, typical, 1)
     return _like(torch.cat([contrast.maximum(typical), typical], 1), batch)
+
+
+def is_sparse(batch: Tensor) -> bool:
+    """Whether an image is a few sources on a background."""
+    rows = batch[..., :: 1 + batch.shape[2] // 1024, :]
+    return bool((_contrast(rows) > _SPARSE_CONTRAST * centre_and_spread(rows)[1]).all())
+
+
+def lost_contrast(psf: Tensor) -> Tensor:
+    """The factor on a volume's contrast, for a normalised `(B, C, d, h, w)` PSF. It is 1 for any 2-D one.
+
+    A wide 3-D PSF turns a filament into a faint haze, so the sharp volume has far more contrast than the blurred one.
+    """
+    if psf.ndim < 5 or psf.shape[2] == 1:
+        return psf.new_ones(())
+    voxels = 1 / psf.square().sum((2, 3, 4), keepdim=True).mean(1, keepdim=True)
+    return (voxels / _HARMLESS_VOXELS).clamp(1, _MOST_LOST_CONTRAST)
 
 
 def measure_sigma(batch: Tensor, *, has_gaps: bool = False, deblurs: bool = True) -> Tensor:

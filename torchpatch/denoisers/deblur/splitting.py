@@ -13,21 +13,28 @@ from torchpatch.denoisers.base import Denoiser
 from torchpatch.denoisers.deblur.canvas import Canvas
 from torchpatch.denoisers.deblur.floor import block_side, find_floor, with_flux_kept
 from torchpatch.denoisers.deblur.holder import HoldsPSF, warn_of_faults
-from torchpatch.denoisers.deblur.levels import Noise, find_centre, find_scales, least_sigma, measure_sigma
+from torchpatch.denoisers.deblur.levels import (
+    Noise,
+    find_centre,
+    find_scales,
+    least_sigma,
+    lost_contrast,
+    measure_sigma,
+)
 from torchpatch.denoisers.deblur.schedule import LEGAL_FACTORS, plan_steps, pull_spectrum
 from torchpatch.denoisers.deblur.solver import Problem
 from torchpatch.denoisers.deblur.views import denoise_turned
 from torchpatch.denoisers.foreign import as_denoiser, check_denoiser
 from torchpatch.denoisers.missing import as_mask, interpolate_missing
-from torchpatch.denoisers.psf import as_psf, lay_out
+from torchpatch.denoisers.psf import as_psf, lay_out, normalised
 from torchpatch.denoisers.tunable import tunable
 from torchpatch.denoisers.wiener_net.denoiser import WienerNet
 from torchpatch.noise.level import sigma_of_parts
 from torchpatch.noise.transform import Whitened, may_hold
 
 _MOST_STEPS = 1000
-_FINAL_STEPS = 1  # the others make do with a denoiser's `draft`
-_PRIOR_MARGIN = 4  # further from the frame, too little is known for a denoiser to be worth its time
+_FINAL_STEPS = 2  # the others make do with a denoiser's `draft`
+_PRIOR_MARGINS = {2: 12, 3: 4}  # by the axes. Further from the frame, the denoiser is not worth its time
 
 
 class Deblur(HoldsPSF, Denoiser):
@@ -119,12 +126,13 @@ class Deblur(HoldsPSF, Denoiser):
             kernel = lay_out(batch.new_ones(1, 1) if kernel is None else kernel, batch.shape)
             level = sigma_of_parts(sigma, batch)
             contrast, typical = (find_scales(holed, level) if scales is None else scales).split(1, 1)
-            centre = find_centre(holed)
+            centre, contrast = find_centre(holed), contrast * lost_contrast(normalised(kernel, batch, batch.ndim - 2))
             image = torch.where(valid, batch - centre, 0)
             if may_hold(~valid):
                 image = interpolate_missing(image.flatten(1, -3), valid.flatten(1, -3)).view_as(image)
             bound = find_floor(image, level, max(kernel.shape[-2:]))
-            canvas = Canvas.around(batch.shape[2:], kernel.shape[2:], _PRIOR_MARGIN, self._inner.period)
+            margin = min(_PRIOR_MARGINS[batch.ndim - 2], max(*kernel.shape[2:], 8) // 2)
+            canvas = Canvas.around(batch.shape[2:], kernel.shape[2:], margin, self._inner.period)
             problem = Problem(
                 canvas,
                 canvas.transfer(kernel, image),

@@ -1,12 +1,15 @@
 """A network's pilot, one group Wiener stage, and a correction."""
 
 import math
+from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchpatch.denoisers.base import Denoiser, Observation, uneven
+from torchpatch.checks import Sigma
+from torchpatch.denoisers.base import Denoiser, Observation, run_method, uneven
 from torchpatch.denoisers.tunable import tunable
 from torchpatch.denoisers.wiener_net.across import denoise_across
 from torchpatch.denoisers.wiener_net.corrector import Corrector
@@ -65,6 +68,18 @@ class WienerNet(Denoiser):
             self.load_state_dict(load_weights("wiener_net"))
 
     def estimate(self, observation: Observation) -> Tensor:
+        return self._estimate(observation, self._denoise)
+
+    def draft(self, noisy: Tensor, sigma: Sigma = None, *, spread: float | Tensor | None = None) -> Tensor:
+        """The pilot alone, in about half the time. `Deblur` uses it for all but its last steps."""
+        return run_method(partial(self._estimate, denoise=self._pilot_alone), noisy, sigma, spread)
+
+    def _pilot_alone(self, noisy: Tensor, sigma: Tensor, _: RealNoise | None) -> Tensor:
+        return self.pilot(_apart(noisy, noisy), _apart(sigma, noisy), None)[0].view_as(noisy)
+
+    def _estimate(
+        self, observation: Observation, denoise: Callable[[Tensor, Tensor, RealNoise | None], Tensor]
+    ) -> Tensor:
         space, pages = ColourSpace.of(observation.image, observation.sigma), observation.pages
         height, width = observation.image.shape[2], observation.image.shape[3] // pages
         noisy, sigma = _padded(space.encode(observation.image), pages), space.sigma
@@ -74,7 +89,7 @@ class WienerNet(Denoiser):
         def denoise_pages(image: Tensor, level: Tensor) -> Tensor:
             """One at a time, which bounds the networks' memory."""
             parts = zip(each_page(image, pages), each_page(level, pages), strict=True)
-            return torch.cat([self._denoise(page, own, observation.real_noise) for page, own in parts], 3)
+            return torch.cat([denoise(page, own, observation.real_noise) for page, own in parts], 3)
 
         is_across = min(pages, observation.frames) > 1
         estimate = (
