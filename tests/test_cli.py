@@ -159,7 +159,7 @@ def test_a_sigma_on_the_wrong_scale_gets_a_warning():
 
 def test_blur_and_psf():
     np.save("psf.npy", 7 * tp.gaussian_psf(1.0).numpy())
-    assert "(cawf" in run("denoise", "photo.png", "-o", "blur.png", "--blur", "1").stdout
+    assert "(deblur" in run("denoise", "photo.png", "-o", "blur.png", "--blur", "1").stdout
     run("denoise", "photo.png", "-o", "psf.png", "--psf", "psf.npy")
     expected = tp.denoise(photo(), psf=tp.gaussian_psf(1.0))
     assert max(rms(pixels(name), expected) for name in ("blur.png", "psf.png")) < 0.1

@@ -15,9 +15,10 @@ import typer
 import torchpatch as tp
 from torchpatch.cli import common
 from torchpatch.cli.common import reported, say
-from torchpatch.cli.files import Files, read_mask, read_model, read_noise, read_psf
+from torchpatch.cli.files import Files, read_mask, read_model, read_noise
 from torchpatch.cli.frames import as_stack, find_sequences
 from torchpatch.cli.jobs import Job, plan_jobs
+from torchpatch.cli.psf import PSF, read_psf
 from torchpatch.io.errors import MAX_PIXELS
 from torchpatch.io.scratch import long_stacks_on_disk
 from torchpatch.pipeline.methods import NOISES, TILE_SIZE, choose_method
@@ -87,7 +88,10 @@ def denoise(
         float | None,
         _number("STD", "Undo a Gaussian blur of this many pixels.", callback=common.positive, rich_help_panel=_REPAIR),
     ] = None,
-    psf: Annotated[str | None, _file("Undo the blur of this point-spread function.")] = None,
+    psf: Annotated[
+        str | None,
+        _file("Undo this blur: a point-spread function in an image or a stack, disc:RADIUS or motion:LENGTH,ANGLE."),
+    ] = None,
     mask: Annotated[str | None, _file("An image that is black where pixels are missing. They are filled in.")] = None,
     fill: Annotated[
         bool, typer.Option(help="Fill in NaN and masked pixels, or leave them as they are.", rich_help_panel=_REPAIR)
@@ -184,7 +188,7 @@ class _Run:
     frames: int | None
     tune: bool
     blur: float | None
-    psf: np.ndarray | None
+    psf: PSF | None
     mask: np.ndarray | None
     device: str
     backend: common.Backend
@@ -203,7 +207,7 @@ class _Run:
         from torchpatch.pipeline.settings import Settings
 
         device = common.set_up_torch(self.device, self.threads, self.backend)
-        psf = None if self.psf is None else torch.from_numpy(self.psf)
+        psf = None if self.psf is None else self.psf.values
         psf = psf if self.blur is None else tp.gaussian_psf(self.blur)
         dtype = None if self.dtype is None else getattr(torch, self.dtype.name)
         return Settings(
@@ -220,6 +224,7 @@ class _Run:
             self.frames,
             self.noise,
             self.stripes,
+            {} if self.psf is None else self.psf.spacing,
         )
 
     def do(self, job: Job, picture: "Picture", *, with_bar: bool = True) -> None:
@@ -291,6 +296,8 @@ def _say_what_was_done(report: "Report") -> None:
             else "; the others are blank, or their noise repeats or is unlike their neighbours'"
         )
         say(f"  searched across {report.searched:,} of {report.pages:,} pages{why}")
+    if report.in_linear_light:
+        say("  deblurred in linear light")
     if report.filled:
         say(f"  filled in {report.filled:,} missing pixels")
     if report.impulses:

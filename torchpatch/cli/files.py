@@ -113,13 +113,6 @@ def read_noise(name: str) -> "tp.NoiseModel":
     return model
 
 
-def read_psf(name: str, max_pixels: int) -> np.ndarray:
-    page, *others = read_image(name, max_pixels=max_pixels).page_records
-    if others:
-        raise ImageFileError.about(name, f"a point-spread function must have one page, got {len(others) + 1}")
-    return page.colour.mean(-1, dtype=np.float64).astype(np.float32)
-
-
 def read_mask(name: str, max_pixels: int) -> np.ndarray:
     """Return `(H, W)` for one page and `(pages, H, W)` for several."""
     picture = read_image(name, max_pixels=max_pixels)

@@ -58,9 +58,10 @@ def denoise(
         sigma: The standard deviation of white noise, in the image's own units (25, say, for 8 bits): a number, one
             value a page, or a map. By default the noise is modelled from the image, as by `Blind`.
         method: `"nlm"`, `"wdm-nlm"`, `"adaptive-nlm"`, `"awf"`, `"cawf"`, `"rcr"`, `"cascade"`, `"cascade-net"` or
-            `"wiener-net"`. `"auto"` is the best of the release, and is free to improve. Today it is `"wiener-net"`, or
-            `"cawf"` if there is a blur or over a tenth of the pixels are missing. It may also be any Module or function
-            of `(noisy, sigma)`. One that is not a `Denoiser` is given tiles of `(1, C, H, W)`, scaled to about 0 to 1.
+            `"wiener-net"`. `"auto"` is the best of the release, and is free to improve. Today it is `"wiener-net"`,
+            `Deblur` if there is a blur, or `"cawf"` if over a tenth of the pixels are missing. It may also be any
+            Module or function of `(noisy, sigma)`.
+            One that is not a `Denoiser` is given tiles of `(1, C, H, W)`, scaled to about 0 to 1.
         noise: What is known of the noise. `"rician"` is that of an MRI magnitude, where `sigma` is the level of the
             complex parts. `"speckle-intensity"` and `"speckle-amplitude"` are those of radar and ultrasound. These
             three return the signal without the noise's bias. A `NoiseModel` takes the place of the estimate: it holds
@@ -70,7 +71,9 @@ def denoise(
         frames: How many pages of a stack a search may span. 1 is page by page, which is the default for every method
             but `"auto"`. The search follows the file's Z or T axis, and never crosses channels or positions.
         strength: Scales the noise level. Above 1 smooths more, and below 1 keeps more grain.
-        psf: A 2-D point-spread function to deblur by, such as `gaussian_psf(1.0)`.
+        psf: A point-spread function to deblur by, such as `disc_psf(4)`: `(h, w)`, `(C, h, w)` for one a channel,
+            `(N, 1 or C, h, w)` for one a page, or `(d, h, w)` for a volume. With that, a tensor's third axis from the
+            end is its depth, if it is longer than 4. `"auto"` prepares a measured PSF that needs it, and warns.
         mask: True where a pixel is valid: `(H, W)`, or the image's shape. The others are filled in.
         fill: Whether to fill in missing pixels. If not, they come back as they are.
         nodata: A value that marks pixels that are not data. They come back unchanged, and affect no other pixel.

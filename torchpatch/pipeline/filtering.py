@@ -44,12 +44,15 @@ class PageFilter:
     limits: tuple[float, float]
 
     @classmethod
-    def of(cls, page: NoisyPage, plan: Plan, settings: Settings) -> "PageFilter":
+    def of(
+        cls, page: NoisyPage, plan: Plan, settings: Settings, statistics: dict[str, Any] | None = None
+    ) -> "PageFilter":
         batch = page.encoded()  # four times the size of an 8-bit page, so it is not kept
-        if page.sigma is None:
+        if statistics is None and page.sigma is None:
             assert page.model is not None
             statistics = whitened_statistics(plan.denoiser, batch, page.model, plan.strength)
-        else:
+        elif statistics is None:
+            assert page.sigma is not None
             statistics = plan.denoiser.image_statistics(batch, plan.strength * page.sigma[None].to(batch))
         centre, spread = centre_and_spread(batch)
         background = background_in_wide_holes(batch) if page.has_holes else None
@@ -89,7 +92,7 @@ class PageFilter:
             size = math.ceil(tile_size / math.sqrt(max(1, pages * (channels + 1) / 2 / _FULL_TILES_AT_ONCE)))
         return plan_tiles(height, width, size=size, reach=margin, period=denoiser.period)
 
-    def mended(self, part: NoisyPage) -> tuple[Tensor, Tensor, Tensor]:
+    def mended(self, part: NoisyPage, *, finds_spikes: bool = True) -> tuple[Tensor, Tensor, Tensor]:
         """Interpolate over a tile's holes and spikes. Return it, where it is still data, and where the spikes were."""
         noisy = part.encoded().to(self.plan.device)
         valid = noisy.isfinite()
@@ -103,7 +106,7 @@ class PageFilter:
             return part.noise.sigma_map(values) if isinstance(part.noise, NoiseModel) else part.noise.to(values)
 
         mended = filled(noisy)
-        spikes = valid & (self.settings.may_guess(part.sigma) and find_spikes(mended, sigma_at))
+        spikes = valid & (finds_spikes and self.settings.may_guess(part.sigma) and find_spikes(mended, sigma_at))
         return (filled(without_spikes(noisy, spikes)) if spikes.any() else mended), valid & ~spikes, spikes
 
 

@@ -15,6 +15,7 @@ from torchpatch.io import scratch
 from torchpatch.io.picture import Picture, check_array, has_channel_axis
 from torchpatch.pipeline.messages import warn
 from torchpatch.pipeline.pages import NoisyPage, converted, exact_dtype
+from torchpatch.pipeline.psfs import makes_volumes
 from torchpatch.pipeline.settings import Settings
 
 
@@ -97,6 +98,10 @@ def _split_tensor(image: Tensor, sigma: Any, mask: Any, channel_axis: int | None
         raise TypeError(f"an image must hold integers or floats, got {image.dtype}")
     if image.ndim < 2 or 0 in image.shape[-3:]:
         raise ValueError(f"an image must have rows and columns of pixels, got shape {tuple(image.shape)}")
+    if channel_axis is None and makes_volumes(image, settings.psf):
+        result, depth = converted(image, settings.dtype or image.dtype), image.shape[-3]
+        pages = _Layout(tuple(image.shape), None).pages(image, result, sigma, mask)
+        return Split([pages[start : start + depth] for start in range(0, len(pages), depth)], lambda: result)
     if (settings.frames or 1) > 1:
         raise ValueError(
             f"frames must be 1 for a tensor, whose images stand alone, got {settings.frames}: "

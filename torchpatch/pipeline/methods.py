@@ -16,6 +16,7 @@ Method: TypeAlias = "str | Callable[..., Tensor]"
 
 TILE_SIZE = 600  # with the best method, a 24-megapixel photograph then needs under 2 GiB
 _BEST = "wiener-net"
+BLUR = "a blur"
 _WIENER = ("awf", "cawf")
 
 
@@ -40,12 +41,12 @@ NOISES = ("rician", "speckle-intensity", "speckle-amplitude")
 METHODS = ("auto", "nlm", "wdm-nlm", "adaptive-nlm", "awf", "cawf", "rcr", "cascade", "cascade-net", "wiener-net")
 
 
-def choose_method(method: str, wiener_need: str | None = None) -> str:
-    """Resolve `"auto"`. `wiener_need` names what the job has that only the Wiener filters handle, if anything."""
+def choose_method(method: str, need: str | None = None) -> str:
+    """Resolve `"auto"`. `need` names what the job has that, of the named methods, only the Wiener filters handle."""
     if method == "auto":
-        return "cawf" if wiener_need else _BEST
-    if wiener_need and method not in _WIENER:
-        raise ValueError(f"{method} cannot handle {wiener_need}: the method must be auto, cawf or awf")
+        return _BEST if need is None else "deblur" if need == BLUR else "cawf"
+    if need and method not in _WIENER:
+        raise ValueError(f"{method} cannot handle {need}: the method must be auto, cawf or awf")
     return method
 
 
@@ -58,6 +59,8 @@ def build_denoiser(
     """
     if method == "wiener-net":
         return _shipped_default(device)
+    if method == "deblur":
+        return tp.Deblur(_shipped_default(device), psf=psf).to(device)
     if method in _PLAIN:
         return _PLAIN[method]().to(device)
     from torchpatch.denoisers.cawf.restoration import preset_for

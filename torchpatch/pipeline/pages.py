@@ -180,6 +180,10 @@ class NoisyPage:
         step = 1 + self.pixels.shape[1] // count
         return self._with_inputs(lambda part: part[:, ::step]).as_batch()
 
+    def thinned(self, step: int) -> "NoisyPage":
+        """Every `step`-th row and column."""
+        return self._with_inputs(lambda part: part[:, ::step, ::step])
+
     def count_impulses(self) -> int:
         marks = (mark_impulses(piece.as_batch(), self.impulses) for piece in self._pieces() if self.impulses)
         return sum(int(each.any(1).count_nonzero()) for each in marks)

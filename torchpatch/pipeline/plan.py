@@ -14,7 +14,7 @@ from torchpatch.noise.spread import centre_and_spread, relative_noise
 from torchpatch.pipeline.defects import count_scattered
 from torchpatch.pipeline.devices import device_for, placed_on
 from torchpatch.pipeline.messages import warn
-from torchpatch.pipeline.methods import Method, build_denoiser, choose_method
+from torchpatch.pipeline.methods import BLUR, Method, build_denoiser, choose_method
 from torchpatch.pipeline.pages import NoisyPage
 from torchpatch.pipeline.settings import Settings
 
@@ -59,9 +59,9 @@ def make_plan(pages: Sequence[NoisyPage], settings: Settings) -> Plan:
         level = strength * (tp.estimate_sigma(batch).view(-1, 1, 1, 1) if sigma is None else sigma)
         return relative_noise(level, centre_and_spread(batch)[1]).median().item()
 
-    need = "a blur" if settings.psf is not None else "an error map" if pages[0].error is not None else None
+    need = "an error map" if pages[0].error is not None else BLUR if settings.psf is not None else None
     if isinstance(method, str):
-        if method == "auto" and any(page.has_holes for page in pages) and _is_riddled(batch):
+        if method == "auto" and need is None and any(page.has_holes for page in pages) and _is_riddled(batch):
             method = "cawf"
         name = choose_method(method, need)
         with torch.device("cpu"):

@@ -11,6 +11,7 @@ from torchpatch.pipeline.integers import check_result_type, has_nothing_to_remov
 from torchpatch.pipeline.messages import warn
 from torchpatch.pipeline.pages import NoisyPage
 from torchpatch.pipeline.plan import Plan, make_plan, name_of
+from torchpatch.pipeline.psfs import with_own_psfs
 from torchpatch.pipeline.screening import as_declared, colour_planes, with_bad_values, with_stripes
 from torchpatch.pipeline.settings import Report, Settings
 
@@ -36,8 +37,8 @@ def prepare_stacks(stacks: Sequence[Sequence[NoisyPage]], settings: Settings) ->
     if has_sigma and (isinstance(noise, NoiseModel) or not kind_of(noise).takes_sigma):
         raise ValueError("sigma goes neither with a NoiseModel nor with speckle: to scale their level, use strength")
     settings = replace(settings, method=method, strength=strength * settings.strength, noise=noise, stripes=stripes)
-    for pages in _with_model(stacks, noise) if isinstance(noise, NoiseModel) else stacks:
-        yield from _prepare(as_declared(pages, settings), settings)
+    for pages, own in with_own_psfs(_with_model(stacks, noise) if isinstance(noise, NoiseModel) else stacks, settings):
+        yield from _prepare(as_declared(pages, own), own)
 
 
 def _with_model(stacks: Sequence[Sequence[NoisyPage]], model: NoiseModel) -> list[list[NoisyPage]]:

@@ -23,7 +23,10 @@ def as_declared(pages: Sequence[NoisyPage], settings: Settings) -> list[NoisyPag
     options = {"fill": settings.fill, "kind": kind_of(settings.noise)}
     pages = [replace(page, nodata=(*page.nodata, *declared), **options) for page in pages]  # type: ignore[arg-type]
     takes_grey = isinstance(settings.method, str | Denoiser)  # a foreign network may insist on three channels
-    if not takes_grey or (pages[0].model is not None and pages[0].model.values.shape[1] == 3):
+    has_several_psfs = (
+        settings.psf is not None and settings.psf.shape[: -3 if settings.psf.ndim == 5 else -2].numel() > 1
+    )
+    if not takes_grey or has_several_psfs or (pages[0].model is not None and pages[0].model.values.shape[1] == 3):
         return pages
     if all(page.is_grey() for page in pages):
         return [page.first_channel() for page in pages]

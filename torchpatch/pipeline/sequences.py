@@ -57,7 +57,15 @@ def find_runs(pages: Sequence[NoisyPage], plan: Plan) -> list[Run]:
     return runs
 
 
-def _choose_axis(pages: Sequence[NoisyPage]) -> tuple[str, list[list[int]]]:
+def lines_in_depth(pages: Sequence[NoisyPage], *, is_spatial: bool = False) -> list[list[int]]:
+    """The pages' numbers along the axis of a search. One that `is_spatial` is Z, or else the last unlabelled axis."""
+    named = [axis for axis in pages[0].position if axis == "Z"] or [
+        axis for axis in pages[0].position if axis[0] == "Q"
+    ]
+    return _choose_axis(pages, named[-1:] if is_spatial else [])[1]
+
+
+def _choose_axis(pages: Sequence[NoisyPage], among: Sequence[str] = ()) -> tuple[str, list[list[int]]]:
     """Return the axis along which neighbours are most alike, and the lines of pages along it."""
 
     def lines_along(axis: str) -> list[list[int]]:
@@ -73,7 +81,7 @@ def _choose_axis(pages: Sequence[NoisyPage]) -> tuple[str, list[list[int]]]:
         first, second = (pages[line[len(line) // 2 - step]].as_batch() for step in (0, 1))
         return (first - second).abs().nanmean().nan_to_num().item()
 
-    axes = [axis for axis in pages[0].position if axis.startswith(_SEARCHED_AXES)]
+    axes = among or [axis for axis in pages[0].position if axis.startswith(_SEARCHED_AXES)]
     axis = min(axes, key=change, default="Q")
     return axis, lines_along(axis)
 

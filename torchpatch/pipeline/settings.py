@@ -1,6 +1,7 @@
 """What `denoise` is asked to do, and its report of what it did."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Real
 
@@ -31,6 +32,8 @@ class Settings:
     frames: int | None = None
     noise: str | NoiseModel | None = None
     stripes: Direction | None = None
+    psf_spacing: Mapping[str, float] = field(default_factory=dict)
+    """The size of the PSF's voxels along each axis, if its file states it."""
 
     def __post_init__(self) -> None:
         if isinstance(self.method, type):
@@ -72,3 +75,5 @@ class Report:
     """The number of pixels of salt and pepper that were replaced."""
     has_overlay: bool = False
     """Whether the pages are grey, with pixels in colour among those that were kept."""
+    in_linear_light: bool = False
+    """Whether the sRGB curve was undone for deblurring."""

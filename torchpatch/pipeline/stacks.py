@@ -3,10 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 
 from torchpatch.denoisers.foreign import in_eval_mode
+from torchpatch.pipeline.deblurring import Survey, deblur_pages, find_volumes, is_deblur
 from torchpatch.pipeline.devices import Placement
 from torchpatch.pipeline.filtering import PageFilter, filter_pages
 from torchpatch.pipeline.integers import holds_few_counts
@@ -16,6 +18,7 @@ from torchpatch.pipeline.plan import Plan
 from torchpatch.pipeline.preparation import PreparedStack
 from torchpatch.pipeline.sequences import Run, find_runs
 from torchpatch.pipeline.settings import Report, Settings
+from torchpatch.pipeline.tiling import Span
 
 _MOST_PUT_BACK = 0.25  # as a share of the pixels
 
@@ -28,9 +31,14 @@ def denoise_stack(stack: PreparedStack, advance: Callable[[int], None]) -> Repor
         return stack.report
     few_counts = holds_few_counts(pages[len(pages) // 2])
     with torch.no_grad(), in_eval_mode(plan.denoiser):
+        worker = _Worker(plan, stack.settings, stack.placement, advance)
+        if is_deblur(plan):
+            surveys = [
+                worker.deblur([pages[each] for each in line]) for line in find_volumes(pages, plan, stack.settings)
+            ]
+            return replace(stack.report, in_linear_light=any(each.white is not None for each in surveys))
         runs = find_runs(pages, plan)
-        worker = _Worker(plan, stack.settings, stack.placement, advance, few_counts)
-        put_back = sum(worker.filter_run(run, pages) for run in runs)
+        put_back = sum(worker.filter_run(run, pages, few_counts=few_counts) for run in runs)
     if put_back > _MOST_PUT_BACK * area:
         warn(
             f"in {put_back / area:.0%} of the image, what was removed did not look like noise and was put back: "
@@ -48,21 +56,36 @@ class _Worker:
     settings: Settings
     placement: Placement
     advance: Callable[[int], None]
-    few_counts: bool
 
-    def filter_run(self, run: Run, pages: Sequence[NoisyPage]) -> float:
+    def filter_run(self, run: Run, pages: Sequence[NoisyPage], *, few_counts: bool) -> float:
+        work = partial(filter_pages, run=run, few_counts=few_counts)
+        return self._through([pages[each] for each in run.numbers], run.windows(), work)
+
+    def deblur(self, pages: Sequence[NoisyPage]) -> Survey:
+        survey = self.placement.attempt(lambda: Survey.of(pages, self.plan.on(self.placement.device)))
+        windows = survey.windows(len(pages), self.plan.denoiser.period)
+        self._through(pages, windows, partial(deblur_pages, survey=survey), survey.statistics)
+        return survey
+
+    def _through(
+        self,
+        pages: Sequence[NoisyPage],
+        windows: Sequence[Span],
+        work: Callable[..., float],
+        statistics: dict[str, Any] | None = None,
+    ) -> float:
         put_back, filters = 0.0, dict[int, PageFilter]()
-        for window in run.windows():
+        for window in windows:
             # A page that the last window has written to keeps its filter, which alone still has its noisy pixels.
             filters = {
-                each: filters.get(each) or PageFilter.of(pages[each].detached(), self.plan, self.settings)
-                for each in run.numbers[window.read]
+                each: filters.get(each) or PageFilter.of(pages[each].detached(), self.plan, self.settings, statistics)
+                for each in range(len(pages))[window.read]
             }
-            work = partial(self._filter_window, [*filters.values()], window.kept_in_read, run)
-            put_back += self.placement.attempt(work, is_tiled=True)
+            attempt = partial(self._filter_window, [*filters.values()], window.kept_in_read, work)
+            put_back += self.placement.attempt(attempt, is_tiled=True)
         return put_back
 
-    def _filter_window(self, filters: Sequence[PageFilter], kept: slice, run: Run) -> float:
+    def _filter_window(self, filters: Sequence[PageFilter], kept: slice, work: Callable[..., float]) -> float:
         self.plan, done = self.plan.on(self.placement.device), []
         settings = self.placement.applied_to(self.settings)
 
@@ -72,7 +95,7 @@ class _Worker:
 
         try:
             filters = [each.under(self.plan, settings) for each in filters]
-            return filter_pages(filters, kept, run, advance, few_counts=self.few_counts)
+            return work(filters, kept, advance=advance)
         except RuntimeError:
             self.advance(-sum(done))
             raise
