@@ -36,6 +36,7 @@ nav:
       - Clean my files: clean-files.md
       - Stacks, volumes and video: stacks.md
       - MRI, radar, ultrasound and thermal frames: instruments.md
+      - Undo a blur: deblurring.md
       - Put a filter in my network: in-a-network.md
       - Adapt to your own data: adapt.md
       - Train on your own data: training.md

@@ -14,6 +14,7 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from scipy.signal import fftconvolve
 from skimage import data
 from torch import Tensor
 
@@ -165,6 +166,21 @@ def stacks() -> Figure:
     return figure
 
 
+def deblurring() -> Figure:
+    time = np.linspace(0, 1, 400)
+    path = 8 * np.stack([np.sin(5 * time) * (1 - time / 2), 2 * time**1.5 - 1])
+    down, across = np.exp(-((np.arange(-10, 11) - path[..., None]) ** 2) / 0.6)
+    psf, scene = down.T @ across, data.camera()[60:300, 150:390]
+    shaken = np.random.default_rng(0).normal(fftconvolve(scene, psf / psf.sum(), "valid"), 1.5).clip(0, 255)
+    images = {"Shaken": shaken, "Deblurred": tp.denoise(shaken, psf=psf), "Original": scene[10:-10, 10:-10]}
+    figure, axes = pyplot.subplots(1, 3, figsize=(10.2, 3.7), layout="constrained")
+    for ax, (name, image) in zip(axes, images.items(), strict=True):
+        ax.imshow(image, cmap="gray", vmin=0, vmax=255, interpolation="nearest")
+        ax.set(title=name, xticks=[], yticks=[])
+    axes[0].inset_axes((0.76, 0.76, 0.22, 0.22), xticks=[], yticks=[]).imshow(psf, cmap="gray")
+    return figure
+
+
 def add_noise(clean: Tensor, sigma: float) -> Tensor:
     return clean + sigma * torch.randn(clean.shape)
 
@@ -184,7 +200,7 @@ def compare(images: dict[str, Tensor], clean: Tensor, axes: Axes | np.ndarray) -
 
 
 if __name__ == "__main__":
-    every = nlm, adaptive_nlm, wdm, w_map, cawf, rcr, cascade, wiener_net, real_noise, stacks
+    every = nlm, adaptive_nlm, wdm, w_map, cawf, rcr, cascade, wiener_net, real_noise, stacks, deblurring
     drawings = {draw.__name__: draw for draw in every}
     for name in sys.argv[1:] or drawings:
         torch.manual_seed(0)
