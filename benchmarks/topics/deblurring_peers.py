@@ -1,4 +1,4 @@
-"""DeepInverse's DPIR with BM3D as its prior, on a part of the cases of `deblurring`, since it is slow."""
+"""DeepInverse's DPIR with BM3D as its prior, on one of the cases of `deblurring`, since it is slow."""
 
 from pathlib import Path
 
@@ -6,7 +6,7 @@ import deepinv
 import torch
 
 from benchmarks import peers
-from benchmarks.topics.deblurring import PEERS, Case, captures, padded, set12, shaken_set, shakes, table
+from benchmarks.topics.deblurring import PEERS, Case, captures, padded, table
 
 _SIGMA_OF_CAPTURES = 2 / 255
 
@@ -22,8 +22,5 @@ def dpir(case: Case) -> float:
 
 
 def quality(data: Path) -> None:
-    groups = {
-        "The second capture": captures(data)[1:2],
-        "Cameraman, second shake, sigma 2.55": shaken_set(set12(data)[:1], shakes(data)[1:2], 2.55),
-    }
+    groups = {"The second capture": captures(data)[1:2]}
     table("Against DPIR with BM3D", groups, PEERS | {"DPIR with BM3D": dpir})
