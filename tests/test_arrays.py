@@ -100,11 +100,16 @@ def test_no_noise_returns_a_copy(options):
     assert not np.shares_memory(result, image)
 
 
-def test_a_stack_shares_a_noise_model_but_a_batch_does_not():
+def test_a_stack_fits_one_noise_model_to_its_pages_but_a_batch_does_not():
     stack = np.stack([photo(96, 96, sigma=sigma, seed=sigma) for sigma in (10, 11, 25)]).astype("f4")
     batch = torch.from_numpy(stack)[:, None]
-    shared = tp.Blind(tp.NLM())(batch, tp.NoiseModel.estimate(batch, pooled=True)).detach()
-    assert rms(nlm(stack, None), shared[:, 0]) < 0.4  # but for the spikes, which only `denoise` sets aside
+    pooled = tp.NoiseModel.estimate(batch, pooled=True)
+    shared, by_page = (
+        tp.Blind(tp.NLM())(batch, model).detach()
+        for model in (pooled, tp.NoiseModel.cat([*map(pooled.for_page, batch)]))
+    )
+    assert rms(nlm(stack, None), by_page[:, 0]) < 0.4  # but for the spikes, which only `denoise` sets aside
+    assert rms(by_page[2, 0], photo(96, 96, sigma=0)) < 10
     torch.testing.assert_close(nlm(batch, None)[2], nlm(batch[2], None))
     assert rms(nlm(batch, None), shared) > 1
 

@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -55,6 +56,13 @@ class TestRician:
         assert result[:18].mean() < 0.2 * 15
         assert result.min() >= 0
         assert psnr(result, self.BODY) > 35
+
+    def test_a_noisy_middle_is_not_taken_for_noise_that_grows_with_brightness(self, rng):
+        body = np.pad(scene(), 40)
+        sigma = 10 + 12 * np.exp(-2 * np.square(np.indices(body.shape) / 104 - 1).sum(0))
+        noisy = rician(body, sigma, rng)
+        found, told = (tp.denoise(noisy, level, noise="rician", method=FAST) for level in (None, sigma))
+        assert psnr(found, body) > max(psnr(told, body) - 1.5, psnr(noisy, body) + 8)
 
     def test_faint_tissue_is_not_taken_for_air(self, rng):
         clean = np.where(self.BODY > 0, self.BODY, 22).astype("f4")
@@ -262,3 +270,25 @@ def test_bad_arguments_name_their_cause(rng):
     ]:
         with pytest.raises((TypeError, ValueError), match=words):
             tp.denoise(image, sigma, **options)
+
+
+def test_every_tile_gets_its_own_part_of_an_uneven_noise(rng):
+    clean, sigma = scene(shape=(96, 320)), np.tile(np.linspace(3, 30, 320, dtype="f4"), (96, 1))
+    noisy = rng.normal(clean, sigma).astype("f4")
+    whole, tiled = (tp.denoise(noisy, method=FAST, tile_size=size) for size in (320, 64))
+    np.testing.assert_allclose(tiled, whole, atol=0.05)
+    assert psnr(tiled, clean) > psnr(tp.denoise(noisy, sigma, method=FAST), clean) - 0.5 > psnr(noisy, clean) + 5
+
+
+@pytest.mark.parametrize(("sure", "level"), [(True, 0), (False, 0), (False, 0.5)])
+def test_cannot_tell_is_not_clean(sure, level, rng, monkeypatch):
+    noisy = rng.normal(scene(), 10).astype("f4")
+    found = tp.NoiseModel.estimate(torch.from_numpy(noisy)[None])
+    verdict = replace(found, sigmas=level * found.sigmas, sure=torch.tensor([[sure]]))
+    monkeypatch.setattr(tp.NoiseModel, "estimate", lambda *_, **__: verdict)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = tp.denoise(noisy, method=FAST)
+    assert np.array_equal(result, noisy) == (level == 0)
+    said = [each for each in caught if "unsure" in str(each.message)]
+    assert len(said) == (not sure)
+    assert all("--sigma" in str(each.message) and each.filename == __file__ for each in said)

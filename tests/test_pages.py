@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, shift
 from typer.testing import CliRunner
 
 import torchpatch as tp
@@ -242,3 +242,18 @@ def test_a_faint_brief_event_is_kept_as_well_as_page_by_page(sigma):
     kept = [((each[4] - each[[1, 7]].mean(0)) * spots).sum() for each in (joint, alone)]
     assert kept[0] >= kept[1] > 0.5 * 1.5 * SIGMA * (spots**2).sum()
     assert (joint - clean).std() < 0.75 * (alone - clean).std()
+
+
+@pytest.mark.parametrize("name", ["two channels in turn", "registered", "growing"])
+def test_a_movie_whose_noise_differs_by_page_beats_page_by_page(name):
+    clean, white = np.stack([texture(shape=(80, 80), blur=4)] * 8), noise((8, 80, 80))
+    if name == "registered":
+        white[1::2] = [
+            shift(page, (0.5, 0.2 + step / 10), order=1, mode="wrap") for step, page in enumerate(white[1::2])
+        ]
+    elif name == "growing":
+        white *= np.linspace(0.4, 3, 8)[:, None, None]
+    else:
+        clean[1::2], white[::2], white[1::2] = 0.2 * clean[1::2], 2 * white[::2], 0.3 * white[1::2]
+    together, alone = tp.denoise(clean + white), np.stack([tp.denoise(page) for page in clean + white])
+    assert (together - clean).std() < 0.95 * (alone - clean).std() < 0.5 * white.std()

@@ -4,7 +4,7 @@ Each kind says how an image is shown to the noise model and the denoiser, and ho
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,9 +12,10 @@ from torch import Tensor
 from torchpatch.checks import check_choice, is_inspectable
 from torchpatch.noise.curve import NoiseCurve
 from torchpatch.noise.model import NoiseModel
+from torchpatch.noise.transform import nonzero
 from torchpatch.ops.neighbourhoods import local_mean, opened
 
-_PILOT_REACH, _BIAS_REACH = 3, 12
+_PILOT_REACH, _MEAN_REACH, _BIAS_REACH = 3, 6, 12
 _LARGEST_RATIO = 10.0  # of an intensity to its estimate. Speckle passes it at one pixel in 22,000
 _MOST_NEGATIVE_SHARE = 0.05  # interpolation undershoots a little
 
@@ -124,21 +125,23 @@ class Rician(_Magnitude):
         return f"Rician, {model}"
 
     def fit(self, encoded: Tensor, *, pooled: bool = False) -> NoiseModel:
-        """Rice's law gives the curve. The spectrum and the unevenness are measured once that has been evened out."""
+        """Rice's law gives the curve, so whatever else makes the level vary is a factor across the frame."""
         batch = encoded.detach()
-        plain = NoiseModel.estimate(batch, pooled=pooled)
-        first = _sigma_of_air(batch, plain.sigmas.amax(2), pooled)
-        curve = _rician_curve(torch.where(first > 0, first, 1).expand(len(batch), -1), plain.values.shape[2])
-        stable = torch.where(batch.isfinite(), curve.stabilise(batch.nan_to_num(0, 0, 0)), torch.nan)
-        model = NoiseModel.estimate(stable, pooled=pooled)
-        measured = first * model.sigmas.mean(2)
-        sigma = _sigma_of_air(batch / model.factor_map(*batch.shape[2:]), measured, pooled)
-        curve = _rician_curve(torch.where(sigma > 0, sigma, 1), plain.values.shape[2])
+        model, is_data = NoiseModel.estimate(batch, pooled=pooled), batch.isfinite() & ~opened(batch <= 0, 1)
+        mean, knots = _mean_of(batch.nan_to_num(0, 0, 0), is_data, _MEAN_REACH), model.values.shape[2]
+        sigma, factor = _sigma_of_air(batch, model.sigmas.amax(2), pooled), torch.ones_like(batch[:1, :1, :1, :1])
+        for _ in range(2):  # the level that is found decides where the law narrows the noise
+            narrowing = _rician_curve(torch.ones_like(batch[:, :, 0, 0]), knots).sigma(
+                mean / nonzero(sigma[..., None, None] * factor)
+            )
+            # With the brightness taken away, a noisy middle cannot pass for noise that grows with it.
+            even = NoiseModel.estimate(torch.where(is_data, (batch - mean) / narrowing, torch.nan), pooled=pooled)
+            factor, measured = even.factor_map(*batch.shape[2:]), even.sigmas[..., knots // 2]
+            sigma = _sigma_of_air(batch / factor, measured, pooled)
+        curve = _rician_curve(nonzero(sigma), knots)
+        sure = even.complete().parts()["sure"] | (sigma != measured)
         sigmas = curve.sigmas * (sigma > 0)[..., None]
-        sure = model.complete().parts()["sure"] | (sigma != measured)
-        return replace(
-            model, values=curve.values, sigmas=sigmas, sure=sure, limits=None, counted=None, lower=None, upper=None
-        )
+        return NoiseModel(curve.values, sigmas, model.spectrum, model.linked, sure=sure, frame_factor=even.frame_factor)
 
     def for_page(self, model: NoiseModel, encoded: Tensor) -> NoiseModel:
         return model  # the slices of a scan share their sigma, and differ in how much air they hold
