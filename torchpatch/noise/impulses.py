@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d, max_pool2d
 
 from torchpatch.ops.neighbourhoods import local_mean
 
@@ -16,6 +17,7 @@ _NEAR, _MOST_NEAR_MISSES = 0.8, 0.25  # as a share of the way to the value, and 
 _FEWEST_HITS, _LEAST_RATE_ALONE = 5, 0.01  # salt alone may be hot pixels or saturated stars, unless it is dense
 _MOST_PHOTONS = 30  # with more, a photon is too small a step to pass for an impulse
 _MOST_RATE_FOR_3X3 = 0.04
+_LINE_REACH = 3
 
 
 class Impulse(NamedTuple):
@@ -55,12 +57,26 @@ def find_impulses(batch: Tensor) -> tuple[Impulse, ...]:
 
 
 def mark_impulses(batch: Tensor, impulses: tuple[Impulse, ...]) -> Tensor:
-    """Whether each pixel of `(B, C, H, W)` is an impulse. Those of a saturated or a black area are not."""
+    """Whether each pixel of `(B, C, H, W)` is an impulse. Those of a saturated or a black area or line are not."""
     marks = torch.zeros_like(batch, dtype=torch.bool)
     for value, rate, tolerance in impulses:
         is_close = ((batch - value).abs() <= tolerance).to(batch.dtype)
-        marks |= (batch == value) & (local_mean(is_close, 1 if rate < _MOST_RATE_FOR_3X3 else 2) < 0.5)
+        is_in_area = local_mean(is_close, 1 if rate < _MOST_RATE_FOR_3X3 else 2) > 0.5
+        marks |= (batch == value) & ~is_in_area & ~_is_on_line(is_close)
     return marks
+
+
+def _is_on_line(is_close: Tensor) -> Tensor:
+    """Whether a pixel lies in a run along a row or a column that is too long for chance, as a frame's border does."""
+
+    if min(is_close.shape[2:]) <= 2 * _LINE_REACH:
+        return is_close < 0
+
+    def opened(*reach: int) -> Tensor:
+        window = [2 * each + 1 for each in reach]
+        return max_pool2d((avg_pool2d(is_close, window, 1, reach) > 0.99).to(is_close.dtype), window, 1, reach) > 0
+
+    return opened(0, _LINE_REACH) | opened(_LINE_REACH, 0)
 
 
 def _range(image: Tensor, ground: Tensor) -> float:
