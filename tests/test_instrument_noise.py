@@ -85,6 +85,13 @@ class TestSpeckle:
         assert result.mean() == pytest.approx(clean.mean(), rel=0.03)
         assert psnr(result, clean) > psnr(noisy, clean) + 10
 
+    @pytest.mark.parametrize("seed", range(3))
+    def test_the_level_is_found_on_a_faint_scene(self, seed):
+        kind, clean = KINDS["speckle-intensity"], scene(5)
+        encoded = kind.encode(torch.from_numpy(speckled(clean, np.random.default_rng(seed), power=1))[None, None])
+        true = (encoded - torch.from_numpy(clean).log()).std().item()
+        assert kind.fit(encoded).sigmas.mean().item() == pytest.approx(true, rel=0.05)
+
     def test_the_black_around_a_scan_stays_and_holes_are_filled(self, rng):
         clean = np.pad(scene()[:, 30:], ((0, 0), (30, 0)))
         noisy = speckled(clean, rng).round()
@@ -106,7 +113,10 @@ class TestStripes:
         noisy = (rng.normal(clean, 8) + columns + rows).astype("f4")
         with pytest.warns(UserWarning, match=f'stripes="{direction}"'):
             plain = tp.denoise(noisy)
-        assert psnr(tp.denoise(noisy, stripes=direction), clean) > max(psnr(plain, clean) + 4, 34.5)
+        as_white = tp.denoise(noisy, 8)
+        assert psnr(tp.denoise(noisy, stripes=direction), clean) > max(
+            psnr(as_white, clean) + 4, psnr(plain, clean), 34.5
+        )
 
     def test_the_scenes_own_edges_and_slopes_stay(self, rng):
         """A sinogram of a centred cylinder is the same in every row. A few of its detectors are off."""
@@ -149,13 +159,15 @@ class TestSaltAndPepper:
         )
         assert psnr(tp.denoise(noisy.astype(dtype)) / scale, clean) > 36
 
-    def test_saturated_areas_stay_and_so_does_a_declared_value(self, rng):
+    def test_saturated_areas_and_black_lines_stay_and_so_does_a_declared_value(self, rng):
         clean = scene()
-        clean[20:50, 20:50] = 255
+        clean[20:50, 20:50], clean[0] = 255, 0
         noisy = np.where(
             rng.random(clean.shape) < 0.05, 255 * rng.integers(0, 2, clean.shape), rng.normal(clean, 5).clip(0, 255)
         )
-        assert tp.denoise(noisy, method=FAST)[21:49, 21:49].min() > 225
+        result = tp.denoise(noisy, method=FAST)
+        assert result[21:49, 21:49].min() > 225
+        assert np.median(result[0]) < 10
         np.testing.assert_array_equal(tp.denoise(noisy, method=FAST, nodata=0) == 0, noisy == 0)
 
     @pytest.mark.parametrize("name", ["stars", "photons", "single photons", "few photons", "clipped", "lines"])

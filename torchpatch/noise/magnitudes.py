@@ -4,10 +4,11 @@ Each kind says how an image is shown to the noise model and the denoiser, and ho
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 from torchpatch.checks import check_choice, is_inspectable
 from torchpatch.noise.curve import NoiseCurve
@@ -17,6 +18,8 @@ from torchpatch.ops.neighbourhoods import local_mean, opened
 
 _PILOT_REACH, _MEAN_REACH, _BIAS_REACH = 3, 6, 12
 _LARGEST_RATIO = 10.0  # of an intensity to its estimate. Speckle passes it at one pixel in 22,000
+_LARGEST_LOG_WEIGHT, _LARGEST_SHORTFALL = 1.0, 1.3
+_BLOCK_SIDE, _QUARTILE_OF_NOISE = 16, 0.9  # the lower quartile of such blocks' power, for white noise of variance 1
 _MOST_NEGATIVE_SHARE = 0.05  # interpolation undershoots a little
 
 _RAYLEIGH_MEAN = math.sqrt(math.pi / 2)
@@ -80,7 +83,7 @@ class Speckle(_Magnitude):
     power: int
     """The intensity is the image to this power."""
 
-    reach = _PILOT_REACH + 2 * _BIAS_REACH
+    reach = _PILOT_REACH + 3 * _BIAS_REACH
     takes_sigma = False
 
     def describe(self, model: str) -> str:
@@ -100,12 +103,29 @@ class Speckle(_Magnitude):
         ratio = root / pilot
         return torch.where(is_data, 3 * (pilot.log() + ratio.clamp_min(1).log() + ratio.clamp_max(1) - 1), torch.nan)
 
+    def fit(self, encoded: Tensor, *, pooled: bool = False) -> NoiseModel:
+        """The estimate can fall short on skewed noise. The finest detail of the flatter blocks corrects that."""
+        model, batch = NoiseModel.estimate(encoded, pooled=pooled), encoded.detach()
+        if min(batch.shape[2:]) <= 2 * _BLOCK_SIDE:
+            return model
+        detail = (batch / model.sigma_map(batch)).diff(dim=2).diff(dim=3) / 2
+        power = avg_pool2d(detail.square().nan_to_num(torch.nan, torch.nan), _BLOCK_SIDE)
+        power = (power.transpose(0, 1)[None] if pooled else power).flatten(2)
+        level = (power.nanquantile(0.25, 2, keepdim=True) / _QUARTILE_OF_NOISE).sqrt().nan_to_num(1)
+        return replace(model, sigmas=model.sigmas * level.clamp(1, _LARGEST_SHORTFALL), lower=None, upper=None)
+
+    def for_page(self, model: NoiseModel, encoded: Tensor) -> NoiseModel:
+        return model  # the pages share their number of looks
+
     def decode(self, estimate: Tensor, batch: Tensor, noise: NoiseModel | Tensor) -> Tensor:
         """A mean of logs is too dark. The ratio of intensity to estimate says by how much, whatever the looks."""
         is_filtered = self._is_data(batch) & estimate.isfinite() & (estimate != self.encode(batch))
         signal = (estimate.nan_to_num() / self.power).exp()
         ratio = (torch.where(is_filtered, batch, 0) / signal).clamp(0, _LARGEST_RATIO ** (1 / self.power))
-        bias = local_mean(_mean_of(ratio**self.power, is_filtered, _BIAS_REACH, otherwise=1), _BIAS_REACH)
+        # Weighing by the estimate keeps the mean intensity. The cap keeps a bright target from setting its neighbours'.
+        level = _mean_of(estimate.nan_to_num(0, 0, 0), is_filtered, _BIAS_REACH)
+        weights = (estimate.nan_to_num(0, 0, 0) - level).clamp(max=_LARGEST_LOG_WEIGHT).exp() * is_filtered
+        bias = local_mean(_mean_of(ratio**self.power, weights, _BIAS_REACH, otherwise=1), _BIAS_REACH)
         is_filled = ~batch.isfinite() & estimate.isfinite()
         return torch.where(is_filtered | is_filled, signal * bias.clamp_min(1e-6) ** (1 / self.power), batch)
 
@@ -176,7 +196,7 @@ def kind_of(noise: object) -> NoiseKind:
 
 
 def _mean_of(values: Tensor, counts: Tensor, reach: int, otherwise: float = 0) -> Tensor:
-    """The local mean of the values that count."""
+    """The local mean of values that count or not, or that count by a weight."""
     share = local_mean(counts.to(values.dtype), reach)
     return torch.where(share > 0, local_mean(values * counts, reach) / share.clamp_min(1e-6), otherwise)
 
