@@ -114,7 +114,12 @@ class Whitened:
 
     def _with_allowance(self, rise: Tensor) -> Tensor:
         ripple = self.model.spectrum.log().flatten(1).std(1)
-        return self.sigma * (1 + _ALLOWANCE * (2 * ripple + rise / 2).clamp_max(1))
+        allowance: Tensor | float = _ALLOWANCE
+        if self.model.upper is not None and self.model.sure is not None:
+            # Half of it is fixed. The rest grows with the room that the upper bound leaves.
+            room = self.model.sure * (self.model.upper / self.model._curve.sigmas - 1).amax(2).clamp(0, _ALLOWANCE)
+            allowance = _ALLOWANCE / 2 + room.amax(1)
+        return self.sigma * (1 + allowance * (2 * ripple + rise / 2).clamp_max(1))
 
 
 def may_hold(condition: Tensor) -> bool:

@@ -87,6 +87,9 @@ def _of_blocks(blocks: Blocks) -> Estimate:
     log_variances = reading.level + is_curved * reading.curve
     values, sigmas = parts.fit_curve(features, log_variances, largest)
     values = values if is_curved else knots_around(features.brightness.median().item(), sigmas[0])
+    if not is_linked:  # the 3/8 of a photon that steadies the Anscombe transform in the dark
+        gain = max(0, np.polyfit(values - values[0], sigmas**2, 1)[0]) if is_curved and np.ptp(values) else 0
+        sigmas = np.sqrt(sigmas**2 + 3 / 8 * min(gain, sigmas[KNOTS // 2]) ** 2)
     below, above = reading.margins.tolist()
     estimate = Estimate(values, sigmas, (below, above), chances["clean"], largest - least, parts.fit_spectra(log_bands))
     if chances["uneven"] > _LEAST_SUPPORT:

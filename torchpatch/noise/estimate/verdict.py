@@ -26,7 +26,7 @@ class Calibration(NamedTuple):
     """How far an unsure level moves towards its lower bound. Less of a texture can pass for white noise."""
 
 
-# `python -m train.noise_calibration DATA` fits these on frames that the network has not seen.
+# `python -m train.noise_calibration DATA` fits such a table on frames that the network has not seen.
 CALIBRATION = Calibration(
     lower_scale=1.14,
     upper_scale=1.11,
@@ -48,9 +48,8 @@ class Verdict(NamedTuple):
 def decide(estimate: Estimate, table: Calibration = CALIBRATION) -> Verdict:
     below, above = table.lower_scale * estimate.margins[0], table.upper_scale * estimate.margins[1]
     width = (below + above) / table.most_width
-    caution = (table.caution if np.ptp(estimate.spectra[0]) > 1e-4 else table.white_caution) * min(
-        max(2 * width - 1, 0), 1
-    )
+    caution = table.caution if np.ptp(estimate.spectra[0]) > 1e-4 else table.white_caution
+    caution *= min(max(8 * (width - 1), 0), 1)  # steep, but with no jump that a shift of the frame could cross
     factors = (
         math.sqrt(max(0, 1 - (estimate.clean / table.idle_chance) ** 2) * math.exp(-caution * below)),
         math.exp(-below / 2) * (estimate.clean < MISSED),
