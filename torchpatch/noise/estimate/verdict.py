@@ -8,6 +8,7 @@ import numpy as np
 from torchpatch.noise.estimate.channel import KNOTS, Estimate
 
 NEGLIGIBLE = 0.01  # a sigma under this share of the image's range is not worth a warning
+_LEAST_DOUBT = 0.15  # of correlated noise. Too high a level harms filters such as NLM more than too low a one
 MISSED = 0.05  # the share of the true levels that lie beyond each bound
 
 
@@ -48,8 +49,9 @@ class Verdict(NamedTuple):
 def decide(estimate: Estimate, table: Calibration = CALIBRATION) -> Verdict:
     below, above = table.lower_scale * estimate.margins[0], table.upper_scale * estimate.margins[1]
     width = (below + above) / table.most_width
-    caution = table.caution if np.ptp(estimate.spectra[0]) > 1e-4 else table.white_caution
-    caution *= min(max(8 * (width - 1), 0), 1)  # steep, but with no jump that a shift of the frame could cross
+    doubt = min(max(8 * (width - 1), 0), 1)  # steep, but with no jump that a shift of the frame could cross
+    is_white = np.ptp(estimate.spectra[0]) < 1e-4
+    caution = table.white_caution * doubt if is_white else table.caution * max(doubt, _LEAST_DOUBT)
     factors = (
         math.sqrt(max(0, 1 - (estimate.clean / table.idle_chance) ** 2) * math.exp(-caution * below)),
         math.exp(-below / 2) * (estimate.clean < MISSED),
