@@ -23,7 +23,6 @@ from torchpatch.pipeline.pages import NoisyPage
 from torchpatch.pipeline.plan import Plan, sample_pages
 from torchpatch.pipeline.psfs import is_3d
 from torchpatch.pipeline.sequences import lines_in_depth
-from torchpatch.pipeline.settings import Settings
 from torchpatch.pipeline.tiling import Span, Tile, plan_spans, plan_tiles
 
 _MOST_PAGES, _FULL_TILES_AT_ONCE = 48, 8  # that a block of a volume keeps
@@ -41,14 +40,14 @@ def is_deblur(plan: Plan) -> bool:
     return isinstance(plan.denoiser, Deblur) and plan.denoiser.deblurs
 
 
-def find_volumes(pages: Sequence[NoisyPage], plan: Plan, settings: Settings) -> list[list[int]]:
-    """The numbers of the pages that are deblurred together. With a 2-D PSF they stand alone, unless `frames` is set."""
+def find_volumes(pages: Sequence[NoisyPage], plan: Plan) -> list[list[int]]:
+    """The numbers of the pages that are deblurred together. With a 2-D PSF they stand alone."""
     if is_3d(_psf_of(plan), len(pages[0].pixels)):
-        lines = lines_in_depth(pages, is_spatial=True)
+        lines = lines_in_depth(pages)
         if all(len(line) == 1 for line in lines):
             raise ValueError("psf is 3-D, but the image has no pages along a depth")
         return lines
-    return lines_in_depth(pages) if (settings.frames or 1) > 1 else [[number] for number in range(len(pages))]
+    return [[number] for number in range(len(pages))]
 
 
 @dataclass(frozen=True)
@@ -70,8 +69,6 @@ class Survey:
         first, psf, sampled = pages[0], _psf_of(plan), sample_pages(pages)
         if is_3d(psf, len(first.pixels)):
             psf = psf[(None,) * (5 - psf.ndim)]
-        elif len(pages) > 1:
-            psf = psf.reshape(1, -1, 1, *psf.shape[-2:])
         batch, (lowest, highest, count) = torch.cat([page.encoded() for page in sampled], 2), _extremes(pages)
         least = 0.0 if first.pixels.is_floating_point() else _ROUNDING_NOISE
         if first.sigma is None:

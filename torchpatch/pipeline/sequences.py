@@ -57,12 +57,12 @@ def find_runs(pages: Sequence[NoisyPage], plan: Plan) -> list[Run]:
     return runs
 
 
-def lines_in_depth(pages: Sequence[NoisyPage], *, is_spatial: bool = False) -> list[list[int]]:
-    """The pages' numbers along the axis of a search. One that `is_spatial` is Z, or else the last unlabelled axis."""
+def lines_in_depth(pages: Sequence[NoisyPage]) -> list[list[int]]:
+    """The pages' numbers along Z, or else along the last unlabelled axis, or else along that of a search."""
     named = [axis for axis in pages[0].position if axis == "Z"] or [
         axis for axis in pages[0].position if axis[0] == "Q"
     ]
-    return _choose_axis(pages, named[-1:] if is_spatial else [])[1]
+    return _choose_axis(pages, named[-1:])[1]
 
 
 def _choose_axis(pages: Sequence[NoisyPage], among: Sequence[str] = ()) -> tuple[str, list[list[int]]]:

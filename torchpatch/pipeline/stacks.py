@@ -33,9 +33,7 @@ def denoise_stack(stack: PreparedStack, advance: Callable[[int], None]) -> Repor
     with torch.no_grad(), in_eval_mode(plan.denoiser):
         worker = _Worker(plan, stack.settings, stack.placement, advance)
         if is_deblur(plan):
-            surveys = [
-                worker.deblur([pages[each] for each in line]) for line in find_volumes(pages, plan, stack.settings)
-            ]
+            surveys = [worker.deblur([pages[each] for each in line]) for line in find_volumes(pages, plan)]
             return replace(stack.report, in_linear_light=any(each.white is not None for each in surveys))
         runs = find_runs(pages, plan)
         put_back = sum(worker.filter_run(run, pages, few_counts=few_counts) for run in runs)

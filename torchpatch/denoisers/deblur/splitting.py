@@ -124,6 +124,7 @@ class Deblur(HoldsPSF, Denoiser):
             if kernel is None and mask is None:
                 return self.denoiser(noisy, sigma, **options)
             kernel = lay_out(batch.new_ones(1, 1) if kernel is None else kernel, batch.shape)
+            is_flat = kernel.shape[2] == 1  # nothing then says that a volume's pages are related
             level = sigma_of_parts(sigma, batch)
             contrast, typical = (find_scales(holed, level) if scales is None else scales).split(1, 1)
             centre, contrast = find_centre(holed), contrast * lost_contrast(normalised(kernel, batch, batch.ndim - 2))
@@ -141,11 +142,11 @@ class Deblur(HoldsPSF, Denoiser):
                 None if saturation is None else canvas.embed(batch >= saturation),
             )
             noise = Noise.of(problem, valid, level, typical)
-            estimate = centre + canvas.crop(self._alternate(problem, noise, contrast, centre, options))
+            estimate = centre + canvas.crop(self._alternate(problem, noise, contrast, centre, options, is_flat))
             return estimate.reshape(noisy.shape).to(noisy.dtype)
 
     def _alternate(
-        self, problem: Problem, noise: Noise, contrast: Tensor, centre: Tensor, options: dict[str, Any]
+        self, problem: Problem, noise: Noise, contrast: Tensor, centre: Tensor, options: dict[str, Any], is_flat: bool
     ) -> Tensor:
         canvas, state, sigma = problem.canvas, problem.start(), noise.typical
         levels, weights = self.levels.to(sigma), self.weights.to(sigma)
@@ -160,7 +161,9 @@ class Deblur(HoldsPSF, Denoiser):
 
             denoise = self.denoiser if left < _FINAL_STEPS else getattr(self.denoiser, "draft", self.denoiser)
             fitted = canvas.near_frame(state.sharp)
-            denoised = denoise_turned(partial(denoise, **options), fitted + centre, level * unevenness, left) - centre
+            denoised = (
+                denoise_turned(partial(denoise, **options), fitted + centre, level * unevenness, left, is_flat) - centre
+            )
             denoised = denoised + step.overshoot * (denoised - fitted)
             previous, estimate = estimate, canvas.with_near_frame(state.blurred, denoised)
         estimate = (estimate + self._plan[-1].extrapolation * (estimate - previous)).maximum(problem.floor)

@@ -19,8 +19,10 @@ _TURNS = (
 )
 
 
-def denoise_turned(denoise: Callable[[Tensor, Tensor], Tensor], image: Tensor, sigma: Tensor, turn: int) -> Tensor:
-    """Denoise `(B, C, H, W)` in one of its eight orientations, or a volume's slices across one of its three axes."""
+def denoise_turned(
+    denoise: Callable[[Tensor, Tensor], Tensor], image: Tensor, sigma: Tensor, turn: int, by_page: bool = True
+) -> Tensor:
+    """Denoise `(B, C, H, W)` in one of its eight orientations, or a volume's pages or its slices in turn."""
     if image.ndim == 4:
         flips, is_swapped = _TURNS[turn % len(_TURNS)]
         turned, level = (each.flip(flips).mT if is_swapped else each.flip(flips) for each in (image, sigma))
@@ -30,7 +32,7 @@ def denoise_turned(denoise: Callable[[Tensor, Tensor], Tensor], image: Tensor, s
             found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
             raise ValueError(f"denoiser was given shape {tuple(turned.shape)}, but returned {found}")
         return (result.mT if is_swapped else result).flip(flips).to(image.dtype)
-    axis = 2 + turn % 3
+    axis = 2 if by_page else 2 + turn % 3
     slices = image.movedim(axis, 1)
     planes, levels = slices.flatten(0, 1), sigma.movedim(axis, 1).expand(*slices.shape[:2], -1, -1, -1).flatten(0, 1)
     count = max(1, _PIXELS_AT_ONCE // planes.shape[1:].numel())
