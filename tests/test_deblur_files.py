@@ -150,3 +150,11 @@ class TestCommandLine:
         first, second = torch.from_numpy(tifffile.imread("out.tif")).unbind(1)
         assert "voxel size is 0.1 × 0.1 × 0.2 (X, Y, Z), but the image's is 0.1 × 0.1 × 0.3" in said
         assert min(psnr(first, sharp), psnr(second.flip(0), sharp)) > psnr(counts, sharp) + 8
+
+
+def test_tuning_is_skipped_since_it_would_amplify_the_noise():
+    blurred, options = torch.rand(1, 24, 24), {"sigma": 0.05, "psf": tp.gaussian_psf(1.0)}
+    with pytest.warns(UserWarning, match="deblur was not tuned"):
+        tuned = tp.denoise(blurred, tune=True, **options)
+    assert torch.equal(tuned, tp.denoise(blurred, **options))
+    assert not torch.equal(tuned, blurred)

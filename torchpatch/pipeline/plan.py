@@ -70,7 +70,9 @@ def make_plan(pages: Sequence[NoisyPage], settings: Settings) -> Plan:
         name, denoiser = name_of(method), _adopt(method, settings, device, need)
     frames = _frames_for(denoiser, name, settings)
     tuned = {}
-    if settings.tune:
+    if settings.tune and name == "deblur":
+        warn("deblur was not tuned, since the residual cannot show amplified noise: change its strength instead")
+    elif settings.tune:
         if denoiser.pretrained:
             warn(f"{name} is already trained, and tuning it often makes it worse")
         denoiser = copy.deepcopy(denoiser)  # others may hold it

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpatch.backends.selection import recomputed
 from torchpatch.denoisers.cawf.model import Groups
-from torchpatch.denoisers.cawf.sums import _in_chunks
+from torchpatch.denoisers.cawf.sums import in_chunks
 from torchpatch.ops.groups import aggregate, gather
 from torchpatch.ops.solves import Decomposed
 
@@ -33,6 +33,6 @@ def guided_sums(
         estimates = groups.estimate(Decomposed(within, values, basis), cross, rows)
         return aggregate(estimates, blocks, block_side, *both.shape[2:])
 
-    return _in_chunks(
+    return in_chunks(
         partial(recomputed, total), 2, torch.cat([image, guide], 1), settings, within, cross, corners, rows
     )

@@ -61,7 +61,7 @@ def sums(
         rows: How many of a group's patches are estimated.
     """
     # The largest tensor is brief, and the others are a fraction of its size, so a chunk may be twice the budget.
-    return _in_chunks(_total_for_l2, 0.5, image, settings, within, cross, corners, rows)
+    return in_chunks(_total_for_l2, 0.5, image, settings, within, cross, corners, rows)
 
 
 def sums_by(
@@ -69,10 +69,10 @@ def sums_by(
 ) -> tuple[Tensor, Tensor]:
     """`sums`, for any distance between patches. Autograd holds many tensors, so a chunk is half the budget."""
     total = partial(recomputed, partial(_total, distance))
-    return _in_chunks(total, 2, image, settings, within, cross, corners, rows)
+    return in_chunks(total, 2, image, settings, within, cross, corners, rows)
 
 
-def _in_chunks(
+def in_chunks(
     total: Callable[..., Tensor],
     budget_factor: float,
     image: Tensor,
@@ -82,6 +82,7 @@ def _in_chunks(
     corners: Tensor,
     rows: int,
 ) -> tuple[Tensor, Tensor]:
+    """Add up `total` over chunks of groups, each of which counts `budget_factor` times against the budget."""
     _, values, basis = decompose(within)
     side, block_side = (math.isqrt(pixels) for pixels in cross.shape)
     blocks = corners.narrow(2, 0, rows) + (side - block_side) // 2 * (image.shape[3] + 1)
