@@ -409,3 +409,15 @@ def test_prediction_returns_tensors(images):
     results = trainer().predict(module, DenoisingData(noisy_dir=images / "noisy", sigma=20, channels=3))
     expected = module(read_image(images / "noisy" / "2.bmp").to_tensor(), 20 / 255)
     torch.testing.assert_close(results[2], expected, atol=0.51 / 255, rtol=0)
+
+
+def test_a_deblurring_layer_trains_and_comes_back_from_its_checkpoint(tmp_path):
+    module = DenoisingModule(tp.Deblur(tp.NLM(search_size=5), psf=tp.gaussian_psf(1.0).float(), steps=2))
+    clean = scene(24, 24, batch=2).float()
+    batch = {"noisy": add_noise(module.model.blur(clean), 0.05), "clean": clean, "sigma": torch.full((2,), 0.05)}
+    before = (module(batch["noisy"], 0.05) - clean).square().mean()
+    fitter = trainer(steps=10)
+    fitter.fit(module, torch.utils.data.DataLoader([batch], batch_size=None))
+    fitter.save_checkpoint(tmp_path / "last.ckpt")
+    after = tp.load(tmp_path / "last.ckpt")(batch["noisy"], 0.05)
+    assert (after - clean).square().mean() < 0.97 * before
