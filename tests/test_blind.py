@@ -212,7 +212,7 @@ class TestContract:
         program = torch.export.export(blind, (noisy[:2].clone(),), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
         assert_close(program.module()(noisy), blind(noisy))
 
-    def test_every_op_suits_every_gpu(self):
+    def test_every_op_suits_every_gpu(self, deterministic):
         model = tp.NoiseModel.estimate(camera_noise(scene(40, 40, 3))).matched_to(
             torch.empty(1, 3, 1, 1, device="meta")
         )
