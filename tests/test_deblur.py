@@ -188,7 +188,7 @@ class TestGradients:
             saved = []
             with torch.autograd.graph.saved_tensors_hooks(lambda tensor: saved.append(tensor) or tensor, lambda x: x):
                 small(psf=LOPSIDED)(scene(dtype=torch.float64).requires_grad_(), 0.1)
-            return len(saved)
+            return sum(tensor.numel() > 0 for tensor in saved)  # older checkpoints save an empty one too
 
         assert stored(52) - stored(12) <= 3 * 40 / 2
 

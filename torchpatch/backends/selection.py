@@ -23,9 +23,10 @@ BACKENDS = {backend.name: backend for backend in (NUMBA, TRITON, TORCH)}
 
 
 class _Choice(threading.local):
-    backend = "auto"
-    records: tuple[dict[str, str], ...] = ()
-    """One for each `use_backend` block that is open."""
+    def __init__(self) -> None:  # torch 2.11's compiler would miss a change from a default on the class
+        self.backend = "auto"
+        self.records: tuple[dict[str, str], ...] = ()
+        """One for each `use_backend` block that is open."""
 
 
 _choice = _Choice()

@@ -152,6 +152,9 @@ class Denoiser(nn.Module):
     filter. `"sure"` suits Wiener filters and networks, which rightly leave some."""
     takes_sigma = True
     """Whether `forward` is told the noise level. `Blind` is not, since it finds the noise itself."""
+    _models_noise = False
+    fits_blurred_data = False
+    """Whether it takes `Deblur`'s options, and must be given the image in its own units and not whitened."""
     takes_mask = False
     """Whether `forward` takes `mask=`, which is true at the valid pixels, and fills in the others."""
     takes_blur = False

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 from torch import Tensor, nn
 
@@ -42,6 +42,7 @@ class Blind(Denoiser):
     """
 
     takes_sigma = False
+    _models_noise = True
     noise: str | NoiseModel | None = None  # on the class too, for old pickles
     stripes: Direction | None = None
 
@@ -127,9 +128,14 @@ class Unwrapped(NamedTuple):
     stripes: Direction | None = None
 
 
+def models_noise(method: object) -> TypeGuard[Blind]:
+    """Whether a method is a filter for white noise inside a noise model, as `Blind` is."""
+    return isinstance(method, Denoiser) and method._models_noise
+
+
 def unwrap(method: Any) -> Unwrapped:
     """Return the denoiser inside any number of `Blind`, with their options."""
-    if not isinstance(method, Blind):
+    if not models_noise(method):
         return Unwrapped(method)
     denoiser, strength, noise, stripes = unwrap(method.denoiser)
     return Unwrapped(denoiser, strength * method.strength, method.noise or noise, method.stripes or stripes)
@@ -139,7 +145,7 @@ def white_noise_task(
     denoiser: Denoiser, batch: Tensor, sigma: Sigma, model: NoiseModel | None = None
 ) -> WhiteNoiseTask:
     """Return what a denoiser, or the one inside a `Blind`, is given for a batch."""
-    if not isinstance(denoiser, Blind):
+    if not models_noise(denoiser):
         level = resolve_sigma(denoiser.held_sigma if sigma is None else sigma, batch).detach()
         return WhiteNoiseTask(denoiser, batch, level, level)
     if sigma is not None:

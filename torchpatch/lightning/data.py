@@ -12,11 +12,11 @@ from lightning.pytorch import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from torchpatch.checks import check_size
+from torchpatch.denoisers.blind import models_noise
 from torchpatch.io import ImageFileError
 from torchpatch.lightning import advice
 from torchpatch.lightning.crops import SPLIT, Cropper, NoiseLevels, collate
 from torchpatch.lightning.folders import Scenes, find_files, find_images, read_pages
-from torchpatch.lightning.real_noise import models_noise
 
 
 class DenoisingData(LightningDataModule):

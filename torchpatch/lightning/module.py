@@ -13,13 +13,13 @@ from torch import Tensor, nn
 from torchmetrics import MeanMetric
 
 from torchpatch.checks import Sigma, as_batch, check_size, full_precision
-from torchpatch.denoisers.blind import unwrap, white_noise_task
+from torchpatch.denoisers.blind import models_noise, unwrap, white_noise_task
 from torchpatch.denoisers.foreign import as_denoiser
 from torchpatch.denoisers.tunable import parameter_groups
 from torchpatch.lightning.master_weights import MasterWeights
 from torchpatch.lightning.objective import LossTerm, Objective, Task, mean_squared_errors
 from torchpatch.lightning.prediction import predict_file
-from torchpatch.lightning.real_noise import batch_noise, models_noise
+from torchpatch.lightning.real_noise import batch_noise
 from torchpatch.noise.level import resolve_sigma
 from torchpatch.noise.model import NoiseModel
 from torchpatch.storage.description import ForeignError, describe_option, option_names, rebuild

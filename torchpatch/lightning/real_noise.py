@@ -6,13 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchpatch.denoisers.blind import Blind
 from torchpatch.noise.model import NoiseModel
-
-
-def models_noise(model: object) -> bool:
-    """Whether a model is a filter for white noise inside a noise model, as `Blind` is."""
-    return isinstance(model, Blind)
 
 
 class FileNoise:

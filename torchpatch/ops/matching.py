@@ -24,7 +24,6 @@ Distance = Callable[[Tensor], Tensor]
 """Maps patch differences `(..., side, side)` to distances `(...)`."""
 
 _LARGEST = torch.finfo(torch.float32).max
-_OUTSIDE = 0x7F800000  # the bits of infinity
 
 
 @kernel_op("match")
@@ -145,8 +144,8 @@ class _Window(NamedTuple):
         """Return the corners of the `count` candidates with the least of `distances`, `(B, ..., T)`."""
         area = len(self.offsets)
         places = torch.arange(area, device=distances.device, dtype=torch.int32)
-        bits = distances.float().nan_to_num(nan=_LARGEST).view(torch.int32)  # they sort as the distances do
-        chosen = _least(torch.where(self.inside, bits, _OUTSIDE).masked_fill(places == area // 2, -1), places, count)
+        keys = torch.where(self.inside, distances.float().nan_to_num(nan=_LARGEST), torch.inf)
+        chosen = _least(keys.masked_fill(places == area // 2, -1), places, count)
         return (self.centres + self.offsets[chosen]).int()
 
 
@@ -157,6 +156,6 @@ def _least(keys: Tensor, places: Tensor, count: int) -> Tensor:
     key that is needed, and then chooses among numbers that cannot tie.
     """
     least, area = keys.topk(count, largest=False).values, len(places)
-    chosen = places.add((keys - least[..., -1:]).sign(), alpha=area).topk(count, largest=False).indices
+    chosen = places.add((keys - least[..., -1:]).sign().int(), alpha=area).topk(count, largest=False).indices
     ranks = torch.searchsorted(least, keys.gather(-1, chosen))
     return chosen.gather(-1, (ranks * area + chosen).int().argsort())

@@ -39,7 +39,7 @@ class Offsets(NamedTuple):
 
 def add_at_first(values: Tensor, offsets: Offsets) -> Tensor:
     """Add `(B, C, rows, columns, h, w)` up into planes, each value at its pair's first pixel."""
-    return pad(values.sum((2, 3)), offsets)
+    return pad(values.sum((2, 3)), list(offsets))
 
 
 def add_at_second(values: Tensor) -> Tensor:

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from torchpatch.denoisers.deblur.levels import is_sparse, least_sigma
-from torchpatch.denoisers.deblur.splitting import Deblur
 from torchpatch.ops.neighbourhoods import local_maximum, local_mean
 from torchpatch.pipeline import srgb
 from torchpatch.pipeline.defects import find_spikes
@@ -37,7 +36,7 @@ _ROUNDING_NOISE = 12**-0.5
 
 
 def is_deblur(plan: Plan) -> bool:
-    return isinstance(plan.denoiser, Deblur) and plan.denoiser.deblurs
+    return plan.denoiser.fits_blurred_data and plan.denoiser.deblurs
 
 
 def find_volumes(pages: Sequence[NoisyPage], plan: Plan) -> list[list[int]]:

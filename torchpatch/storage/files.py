@@ -67,7 +67,8 @@ def _content_of_module(model: nn.Module) -> dict[str, Any]:
     return {KEY: {"format": FORMAT, "options": options, "foreign": foreign}, "state_dict": state}
 
 
-def load(path: str | os.PathLike[str], *, model: nn.Module | None = None) -> Any:
+# A config can name it as its model only if it is declared to return a Module.
+def load(path: str | os.PathLike[str], *, model: nn.Module | None = None) -> nn.Module:
     """Return the model in a file from `save`, or in a training checkpoint, on the CPU and in evaluation mode.
 
     The result is a Module, or a `NoiseModel` if the file holds one.
@@ -88,7 +89,7 @@ def load(path: str | os.PathLike[str], *, model: nn.Module | None = None) -> Any
     if KEY in content:
         stored = stored_options(content, path)
         if _NOISE in content:
-            return _build_noise(content[_NOISE], model, path)
+            return _build_noise(content[_NOISE], model, path)  # type: ignore[return-value]
         state = content.get("state_dict", {})
         state = {name.removeprefix(_PREFIX): value for name, value in state.items() if name.startswith(_PREFIX)}
         model = _build(stored, state, path) if model is None else model

@@ -70,6 +70,7 @@ class Deblur(HoldsPSF, Denoiser):
     """
 
     tuning_loss = "sure"
+    fits_blurred_data = True
     takes_mask = takes_blur = takes_volumes = pretrained = True
 
     levels = tunable(above=LEGAL_FACTORS[0], below=LEGAL_FACTORS[1])
