@@ -68,9 +68,16 @@ def _kernel(rng: Generator) -> list[tuple[float, np.ndarray, np.ndarray]]:
         return np.exp(-((np.arange(-int(3 * width + 1), int(3 * width + 1) + 1) / width) ** 2) / 2)
 
     one, choice = np.ones(1), rng.random()
-    if choice < 0.38:
+    if choice < 0.22:
         width = rng.uniform(0.4, 1.3)
         return [(1, bell(width), bell(width * (log_uniform(rng, 0.5, 2) if rng.random() < 0.2 else 1)))]
+    if choice < 0.38:  # interpolation, and then a little white noise from rounding or the read-out
+        taps, floor = bell(rng.uniform(0.5, 1.0)), log_uniform(rng, 0.005, 0.15)
+        if rng.random() < 0.6:
+            steps = rng.uniform(0.45, 0.9) * np.arange(-7, 8)
+            lobes = rng.uniform(1.5, 4)
+            taps = np.sinc(steps) * np.sinc(steps / lobes) * (np.abs(steps) < lobes)
+        return [(1 - floor, taps, taps), (floor, one, one)]
     if choice < 0.78:
         coarse, share = bell(log_uniform(rng, 0.8, 3)), rng.uniform(0.1, 0.6)
         return [(share, coarse, coarse), (1 - share, one, one)]
