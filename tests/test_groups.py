@@ -216,6 +216,10 @@ def test_matches_survive_a_topk_that_has_only_32_bits(monkeypatch):
     """As on MPS."""
     guide, grid = torch.randint(3, (1, 1, 14, 15)) + 0.01 * torch.randint(2, (1, 1, 14, 15)), PatchGrid((14, 15), 2)
     expected, topk = match(guide.double(), grid, 7, 9), torch.Tensor.topk
-    monkeypatch.setattr(torch.Tensor, "topk", lambda keys, *rest, **options: topk(keys.int(), *rest, **options))
+
+    def narrow_topk(keys, *rest, **options):
+        return topk(keys.int() if keys.dtype == torch.int64 else keys, *rest, **options)
+
+    monkeypatch.setattr(torch.Tensor, "topk", narrow_topk)
     with tp.use_backend("torch"):
         assert torch.equal(match(guide.double(), grid, 7, 9), expected)
