@@ -20,7 +20,7 @@ from benchmarks import device_checks
 from benchmarks.cost import Cost
 from benchmarks.device_checks import Row
 from benchmarks.jobs import CONTEXT, Job, run_jobs
-from benchmarks.layers import TIMED, training_step
+from benchmarks.layers import ONLY_TIMED, TIMED, training_step
 from benchmarks.timing import best_times, print_table
 from torchpatch.backends.selection import BACKENDS
 
@@ -75,7 +75,7 @@ def _phases(
         name for name, each in BACKENDS.items() if each.device_type() in (device.type, "any") and not each.obstacle()
     ]
     if "quality" in measures and not only_compiled:
-        work = [(device_checks.compare_layer, name) for name in names if name != "DnCNN"]
+        work = [(device_checks.compare_layer, name) for name in names if name not in ONLY_TIMED]
         work += [(device_checks.denoise_arrays, name) for name in ("image", "stack")]
         work += [(device_checks.train, name) for name in ("NLM-WDM", "WienerNet", "CAWF") if name in names]
         yield (

@@ -68,12 +68,16 @@ LAYERS = TIMED | {
     "NLM-no-sigma": (lambda _: tp.NLM(), _alone),
     "CAWF-blur": (lambda _: tp.CAWF.preset("blur", psf=tp.gaussian_psf(1.0).float()), _with_sigma_map),
     "Deblur": (lambda _: tp.Deblur(tp.NLM(), psf=tp.gaussian_psf(1.0).float(), steps=2), _denoise),
+    "RCR-one-iteration": (lambda _: tp.RCR(iterations=1), _denoise),
     "Cascade": (lambda _: tp.Cascade(), _with_sigma_map),
     "Prior": (lambda _: tp.Prior(tp.NLM()), _denoise),
     "WScore": (lambda _: tp.WScore(stride=4), _compare),
     "ResidualCorrelationLoss": (lambda _: tp.ResidualCorrelationLoss(), _compare_at_sigma),
     "SURELoss": (lambda _: tp.SURELoss(), _sure),
 }
+
+# DnCNN is not ours. Over RCR's ten iterations, rounding in float32 changes the dictionary, and so the gradient.
+ONLY_TIMED = "DnCNN", "RCR"
 
 
 def training_step(
