@@ -12,7 +12,7 @@ import pytest
 from typer.testing import CliRunner
 
 import torchpatch as tp
-from tests.images import add_noise, scene
+from tests.support.images import add_noise, scene
 from torchpatch.cli import app
 from torchpatch.io import write_image
 from train.cli import main as train

@@ -13,7 +13,7 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 import torchpatch as tp
-from tests.images import add_noise, psnr, scene
+from tests.support.images import add_noise, psnr, scene
 from torchpatch.metrics import WScore
 from torchpatch.transforms import Denoise
 

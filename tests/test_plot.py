@@ -5,7 +5,7 @@ import pytest
 import torch
 from matplotlib import pyplot
 
-from tests.images import add_noise, scene
+from tests.support.images import add_noise, scene
 from torchpatch import plot, whiteness
 
 CLEAN = scene(24, 32)

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 import torchpatch as tp
-from tests.images import add_noise, psnr, scene
+from tests.support.images import add_noise, psnr, scene
 from torchpatch import tuning
 from torchpatch.ops.crops import Crops
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchpatch as tp
-from tests.budget import set_budget
+from tests.support.budget import set_budget
 from torchpatch.whiteness import autocorrelation, expected_wdm, mean_wdm_root, w_map, w_score, wdm
 
 

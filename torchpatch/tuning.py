@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from torchpatch.checks import Sigma, as_batch, check_choice, check_size, full_precision
 from torchpatch.denoisers.base import Denoiser
 from torchpatch.denoisers.blind import white_noise_task
-from torchpatch.denoisers.foreign import as_denoiser, in_eval_mode
 from torchpatch.denoisers.tunable import is_tunable
+from torchpatch.denoisers.wrapped import as_denoiser, in_eval_mode
 from torchpatch.losses.sure import SURELoss, stein_errors
 from torchpatch.losses.whiteness import WhitenessLoss, excess_energy, whiteness_and_energy
 from torchpatch.ops.complex_parts import for_both_parts, to_parts

@@ -16,7 +16,7 @@ from torchvision.transforms.v2.functional import rgb_to_grayscale
 import torchpatch as tp
 from benchmarks import peers, protocol
 from benchmarks.protocol import add_noise, print_table, psnr
-from tests.cawf_reference import dense_cawf
+from tests.support.cawf_reference import dense_cawf
 
 # The paper calls River "Kodak 11", but its blurred PSNRs are those of Kodak 13, which shows one.
 IMAGES = {"Bridge": "classic/bridge.png", "River": "kodak24/kodim13.png"}

@@ -1,4 +1,4 @@
-"""Records what version 0.1.0 stored and computed, for tests/test_stored.py.
+"""Records what version 0.1.0 stored and computed, for tests/storage/test_releases.py.
 
 Run it on a checkout of commit 3665977:
 

@@ -1,4 +1,4 @@
-"""Records what the release at commit c9ddcb3 added to 0.1.0, for tests/test_stored.py.
+"""Records what the release at commit c9ddcb3 added to 0.1.0, for tests/storage/test_releases.py.
 
 Copy it into a checkout of that commit, and run it there:
 

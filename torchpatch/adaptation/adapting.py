@@ -19,7 +19,7 @@ from torchpatch.checks import check_size
 from torchpatch.denoisers.base import Denoiser
 from torchpatch.denoisers.blind import unwrap
 from torchpatch.denoisers.brightness_correction import BrightnessCorrection
-from torchpatch.denoisers.foreign import in_eval_mode, in_unit_range
+from torchpatch.denoisers.wrapped import in_eval_mode, in_unit_range
 from torchpatch.pipeline.devices import CPU, resolve_device
 from torchpatch.pipeline.methods import build_denoiser, choose_method
 from torchpatch.progress import progress_bar

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from torchpatch.cli.common import say
-from torchpatch.io import ImageFileError, foreign, gzipped, list_images
+from torchpatch.io import ImageFileError, gzipped, list_images, unsupported
 from torchpatch.io.atomic import check_target, identity
 from torchpatch.io.errors import RefusalError
 from torchpatch.io.formats import format_of_content, suffix_of
@@ -76,7 +76,7 @@ def _is_another_picture(path: Path) -> bool:
             with path.open("rb") as file:
                 start, _ = gzipped.start_of(file)
             is_archive = start.startswith(b"PK")  # as many documents are
-            return foreign.is_picture(start, path) or (format_of_content(start) is not None and not is_archive)
+            return unsupported.is_picture(start, path) or (format_of_content(start) is not None and not is_archive)
     return False
 
 

@@ -16,7 +16,7 @@ from torchpatch.noise.spread import centre_and_spread, relative_noise
 from torchpatch.noise.transform import Whitened
 from torchpatch.noise.whitening import RealNoise
 from torchpatch.ops.complex_parts import for_both_parts, from_parts, is_complex, to_parts
-from torchpatch.ops.sheets import to_sheet, to_volume
+from torchpatch.ops.volume_layout import to_sheet, to_volume
 
 # Methods divide by sigma. It is kept above these shares of the image's spread and of its largest sigma.
 _LEAST_SHARE_OF_SPREAD = 1e-6

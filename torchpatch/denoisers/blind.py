@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from torchpatch.checks import Sigma, as_batch, full_precision
 from torchpatch.denoisers.base import Denoiser
-from torchpatch.denoisers.foreign import as_denoiser, check_denoiser
 from torchpatch.denoisers.real_noise import WhiteNoiseTask, whitened_statistics
+from torchpatch.denoisers.wrapped import as_denoiser, check_denoiser
 from torchpatch.noise.level import resolve_sigma
 from torchpatch.noise.magnitudes import kind_of
 from torchpatch.noise.model import NoiseModel

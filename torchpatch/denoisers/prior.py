@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpatch.checks import Sigma
-from torchpatch.denoisers.foreign import check_denoiser
+from torchpatch.denoisers.wrapped import check_denoiser
 from torchpatch.noise.level import sigma_of_parts
 from torchpatch.ops.complex_parts import from_parts, is_complex, to_parts
 from torchpatch.ops.grid import mirror_pad

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, BinaryIO
 import numpy as np
 
 from torchpatch.extras import MissingExtraError
-from torchpatch.io import foreign, gzipped
+from torchpatch.io import gzipped, unsupported
 from torchpatch.io.errors import MAX_PIXELS, ImageFileError, MetadataWarning, RefusalError, describe
 from torchpatch.io.format import Format
 from torchpatch.io.formats import FORMATS, format_for_writing, format_of_content, format_of_name
@@ -102,7 +102,7 @@ def list_images(folder: str | os.PathLike[str], *, recursive: bool = False) -> l
 def _read(file: BinaryIO, path: Path, max_pixels: int) -> Picture:
     start, compressed = gzipped.start_of(file)
     format = format_of_content(start)
-    foreign.refuse(start, path, format.name if format else None)
+    unsupported.refuse(start, path, format.name if format else None)
     if format is None:
         names = ", ".join(known.name for known in FORMATS)
         raise RefusalError(f"is not an image in a known format ({names})" if start or compressed else "is empty")

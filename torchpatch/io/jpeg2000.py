@@ -7,7 +7,7 @@ from typing import BinaryIO, NamedTuple
 import imagecodecs
 import numpy as np
 
-from torchpatch.io import boxes, exif, foreign, xmp
+from torchpatch.io import boxes, exif, unsupported, xmp
 from torchpatch.io.boxes import Box
 from torchpatch.io.errors import RefusalError, check_pixel_count
 from torchpatch.io.format import Format
@@ -56,7 +56,7 @@ def read(file: BinaryIO, max_pixels: int) -> Picture:
     parts = [box for box, _ in located]
     streams, header = [box.body for box in parts if box.kind == b"jp2c"], boxes.split(boxes.find(parts, b"jp2h") or b"")
     if len(streams) > 1 or boxes.find(parts, b"moov") is not None:
-        raise RefusalError(foreign.ANIMATION)
+        raise RefusalError(unsupported.ANIMATION)
     if not streams or trailer[4:8] in (b"uuid", b"xml "):
         raise EOFError("it ends before its boxes do")
     space, profile = (

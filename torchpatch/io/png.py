@@ -9,7 +9,7 @@ from typing import BinaryIO
 import imagecodecs
 import numpy as np
 
-from torchpatch.io import exif, foreign, palettes, xmp
+from torchpatch.io import exif, palettes, unsupported, xmp
 from torchpatch.io.errors import RefusalError, check_pixel_count
 from torchpatch.io.format import Format
 from torchpatch.io.metadata import Metadata
@@ -52,7 +52,7 @@ def read(file: BinaryIO, max_pixels: int) -> Picture:
     chunks, damaged, end = _chunks(memoryview(data))
     bodies = dict(chunks)
     if b"fdAT" in bodies or int.from_bytes(bodies.get(b"acTL", b"")[:4]) > 1:
-        raise RefusalError(foreign.ANIMATION)
+        raise RefusalError(unsupported.ANIMATION)
     stored = np.atleast_3d(imagecodecs.png_decode(data[:end]))  # expands palettes, low depths and a transparent colour
     table = np.frombuffer(bodies[b"PLTE"], np.uint8).reshape(-1, 3) if colour_type == _INDEXED else None
     if table is not None and palettes.is_grey(table):

@@ -4,7 +4,7 @@ from typing import BinaryIO
 
 from PIL import WebPImagePlugin
 
-from torchpatch.io import exif, foreign, pillow, xmp
+from torchpatch.io import exif, pillow, unsupported, xmp
 from torchpatch.io.errors import RefusalError, check_pixel_count
 from torchpatch.io.format import Format
 from torchpatch.io.metadata import Metadata
@@ -29,7 +29,7 @@ def read(file: BinaryIO, max_pixels: int) -> Picture:
     file.seek(0)
     image = WebPImagePlugin.WebPImageFile(file)
     if image.n_frames > 1:
-        raise RefusalError(foreign.ANIMATION)
+        raise RefusalError(unsupported.ANIMATION)
     block = chunks.get(b"EXIF", b"").removeprefix(exif.PREFIX) or None
     metadata = Metadata(
         icc_profile=chunks.get(b"ICCP"),

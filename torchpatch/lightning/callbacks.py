@@ -10,7 +10,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
 from torchpatch.checks import check_size
-from torchpatch.denoisers.foreign import as_denoiser
+from torchpatch.denoisers.wrapped import as_denoiser
 from torchpatch.io import ImageFileError, Picture, read_image, write_image
 from torchpatch.io.atomic import check_target
 from torchpatch.whiteness import w_map

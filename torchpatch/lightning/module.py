@@ -14,8 +14,8 @@ from torchmetrics import MeanMetric
 
 from torchpatch.checks import Sigma, as_batch, check_size, full_precision
 from torchpatch.denoisers.blind import models_noise, unwrap, white_noise_task
-from torchpatch.denoisers.foreign import as_denoiser
 from torchpatch.denoisers.tunable import parameter_groups
+from torchpatch.denoisers.wrapped import as_denoiser
 from torchpatch.lightning.master_weights import MasterWeights
 from torchpatch.lightning.objective import LossTerm, Objective, Task, mean_squared_errors
 from torchpatch.lightning.prediction import predict_file

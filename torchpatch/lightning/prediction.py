@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchpatch.checks import Sigma
 from torchpatch.denoisers.base import Denoiser
-from torchpatch.denoisers.foreign import as_denoiser
+from torchpatch.denoisers.wrapped import as_denoiser
 from torchpatch.io import ImageFileError, Picture, read_image
 from torchpatch.io.picture import full_scale
 from torchpatch.noise.level import resolve_sigma

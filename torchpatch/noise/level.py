@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torchpatch.checks import Sigma, as_batch, as_map, is_volume
 from torchpatch.noise.white import estimate_sigma
 from torchpatch.ops.complex_parts import for_both_parts, to_parts
-from torchpatch.ops.sheets import to_sheet, to_volume
+from torchpatch.ops.volume_layout import to_sheet, to_volume
 
 
 def resolve_sigma(sigma: Sigma, batch: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from torchpatch.ops.chunks import chunks
 from torchpatch.ops.grid import PatchGrid, binomial_blur
 from torchpatch.ops.groups import gather
 from torchpatch.ops.matching import match
-from torchpatch.ops.sheets import by_page, join_corners, sheet_corners, split_pages
+from torchpatch.ops.volume_layout import by_page, join_corners, sheet_corners, split_pages
 
 _RADIUS = 3
 # Under noise, a still texture's true match often loses to a chance one. So the expected place counts as closer.

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 import torchpatch as tp
 from torchpatch.denoisers.base import Denoiser
-from torchpatch.denoisers.foreign import as_denoiser, in_unit_range
+from torchpatch.denoisers.wrapped import as_denoiser, in_unit_range
 from torchpatch.noise.spread import centre_and_spread, relative_noise
 from torchpatch.pipeline.defects import count_scattered
 from torchpatch.pipeline.devices import device_for, placed_on

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torchpatch.denoisers.foreign import in_eval_mode
+from torchpatch.denoisers.wrapped import in_eval_mode
 from torchpatch.pipeline.deblurring import Survey, deblur_pages, find_volumes, is_deblur
 from torchpatch.pipeline.devices import Placement
 from torchpatch.pipeline.filtering import PageFilter, filter_pages

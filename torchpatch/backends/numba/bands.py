@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from torchpatch.backends.numba.lanes import WIDTH, lane, load, splat, store, transpose
 from torchpatch.backends.numba.runtime import routine
+from torchpatch.backends.numba.simd import WIDTH, lane, load, splat, store, transpose
 from torchpatch.backends.threads import run_tasks
 
 _TASKS_PER_IMAGE = 16

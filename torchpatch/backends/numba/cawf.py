@@ -13,9 +13,9 @@ import numpy as np
 from torchpatch.backends.numba.algebra import multiply, row_dot
 from torchpatch.backends.numba.bands import add_at, count_steps, deal, gather, pick, scatter
 from torchpatch.backends.numba.eigen import decompose
-from torchpatch.backends.numba.lanes import LANE_NUMBERS, WIDTH, load, splat, where
 from torchpatch.backends.numba.matrices import as_matrix, block, transposed, zeros
 from torchpatch.backends.numba.runtime import kernel, routine
+from torchpatch.backends.numba.simd import LANE_NUMBERS, WIDTH, load, splat, where
 
 
 @routine

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from torchpatch.backends.numba.lanes import WIDTH, bits, splat, where
 from torchpatch.backends.numba.matrices import as_matrix
 from torchpatch.backends.numba.runtime import kernel, routine
+from torchpatch.backends.numba.simd import WIDTH, bits, splat, where
 from torchpatch.backends.threads import run_tasks
 
 _TINY = 1e-30

@@ -6,9 +6,9 @@ import numpy as np
 
 from torchpatch.backends.numba.algebra import centre_rows, gram, invert_shifted, multiply, row_dot
 from torchpatch.backends.numba.bands import add_at, count_steps, deal, gather, pick, scatter
-from torchpatch.backends.numba.lanes import WIDTH, splat
 from torchpatch.backends.numba.matrices import transposed, zeros
 from torchpatch.backends.numba.runtime import kernel, routine
+from torchpatch.backends.numba.simd import WIDTH, splat
 
 
 @routine

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from torchpatch.backends.numba.lanes import LANE_NUMBERS, WIDTH, bits, lane, load, splat, store, where
 from torchpatch.backends.numba.runtime import kernel, routine
+from torchpatch.backends.numba.simd import LANE_NUMBERS, WIDTH, bits, lane, load, splat, store, where
 from torchpatch.backends.threads import run_tasks
 
 _LARGEST = float(np.finfo(np.float32).max)

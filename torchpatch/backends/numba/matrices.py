@@ -12,8 +12,8 @@ from numba.core import cgutils
 from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic, lower_builtin, make_attribute_wrapper, models, register_model, type_callable
 
-from torchpatch.backends.numba.lanes import WIDTH, Lanes, as_lanes
 from torchpatch.backends.numba.runtime import routine
+from torchpatch.backends.numba.simd import WIDTH, Lanes, as_lanes
 
 
 class Matrix(types.Type):

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchpatch.backends.numba.lanes import WIDTH, lane, load, splat, store
 from torchpatch.backends.numba.runtime import kernel
+from torchpatch.backends.numba.simd import WIDTH, lane, load, splat, store
 from torchpatch.backends.threads import run_tasks
 
 _TILE_ROWS, _TILE_COLUMNS = 96, 128

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from torchpatch.backends.numba.lanes import REGISTER_WIDTH, lane, splat_and_load, store
 from torchpatch.backends.numba.runtime import kernel, routine
+from torchpatch.backends.numba.simd import REGISTER_WIDTH, lane, splat_and_load, store
 from torchpatch.backends.threads import run_tasks
 
 LINE = 16

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from torchpatch.backends.numba.lanes import REGISTER_WIDTH, prefetch, splat_and_load, store, where
 from torchpatch.backends.numba.products import LINE, ROWS, aligned, block_columns, multiply_block, product
 from torchpatch.backends.numba.runtime import kernel, routine
+from torchpatch.backends.numba.simd import REGISTER_WIDTH, prefetch, splat_and_load, store, where
 from torchpatch.backends.threads import run_tasks
 
 MODES = 36

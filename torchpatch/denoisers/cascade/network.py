@@ -8,7 +8,7 @@ from torchpatch.denoisers.base import Observation
 from torchpatch.denoisers.cascade.stages import STAGES, Cascade
 from torchpatch.noise.colour import ColourSpace
 from torchpatch.ops.grid import binomial_blur, mirror_pad
-from torchpatch.ops.sheets import each_page
+from torchpatch.ops.volume_layout import each_page
 from torchpatch.weights import load_weights
 
 _DETAIL_SPACINGS = (1, 2, 4)

@@ -16,8 +16,8 @@ from torchpatch.noise.colour import ColourSpace
 from torchpatch.ops.grid import PatchGrid, binomial_blur, mirror_pad
 from torchpatch.ops.group_wiener import group_wiener
 from torchpatch.ops.groups import patch_means
-from torchpatch.ops.sheets import by_page, sheet_corners, turn
 from torchpatch.ops.tracking import find_motion, match_across
+from torchpatch.ops.volume_layout import by_page, sheet_corners, turn
 from torchpatch.weights import load_weights
 
 

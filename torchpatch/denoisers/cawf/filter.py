@@ -16,9 +16,9 @@ from torchpatch.ops.chunks import chunks
 from torchpatch.ops.grid import PatchGrid, mirror_pad
 from torchpatch.ops.groups import gather, patch_means, spread_over_patches
 from torchpatch.ops.matching import match_at, match_by
-from torchpatch.ops.sheets import by_page, sheet_corners
 from torchpatch.ops.solves import decompose
 from torchpatch.ops.tracking import find_motion, match_across
+from torchpatch.ops.volume_layout import by_page, sheet_corners
 from torchpatch.ops.window import crop
 
 _LARGEST_PATCH, _LARGEST_SEARCH = 41, 255

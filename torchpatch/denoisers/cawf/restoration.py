@@ -19,7 +19,7 @@ from torchpatch.denoisers.psf import as_psf, convolve, lay_out, moved_like
 from torchpatch.denoisers.tunable import FRACTION, tunable
 from torchpatch.noise.colour import ColourSpace
 from torchpatch.noise.level import resolve_sigma
-from torchpatch.ops.sheets import join_pages, split_pages, to_sheet, to_volume
+from torchpatch.ops.volume_layout import join_pages, split_pages, to_sheet, to_volume
 
 Guide = Tensor | Callable[[Tensor], Tensor] | None
 

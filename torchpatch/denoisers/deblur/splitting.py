@@ -24,11 +24,11 @@ from torchpatch.denoisers.deblur.levels import (
 from torchpatch.denoisers.deblur.schedule import LEGAL_FACTORS, plan_steps, pull_spectrum
 from torchpatch.denoisers.deblur.solver import Problem
 from torchpatch.denoisers.deblur.views import denoise_turned
-from torchpatch.denoisers.foreign import as_denoiser, check_denoiser
 from torchpatch.denoisers.missing import as_mask, interpolate_missing
 from torchpatch.denoisers.psf import as_psf, lay_out, normalised
 from torchpatch.denoisers.tunable import tunable
 from torchpatch.denoisers.wiener_net.denoiser import WienerNet
+from torchpatch.denoisers.wrapped import as_denoiser, check_denoiser
 from torchpatch.noise.level import sigma_of_parts
 from torchpatch.noise.transform import Whitened, may_hold
 

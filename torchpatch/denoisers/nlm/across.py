@@ -6,8 +6,8 @@ from torch import Tensor
 from torchpatch.backends.selection import recomputed
 from torchpatch.denoisers.base import Observation
 from torchpatch.ops.nonlocal_average import SelfWeight, nonlocal_average
-from torchpatch.ops.sheets import each_page
 from torchpatch.ops.tracking import find_motion
+from torchpatch.ops.volume_layout import each_page
 from torchpatch.ops.window import Window
 
 

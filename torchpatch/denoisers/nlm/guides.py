@@ -11,7 +11,7 @@ from torchpatch.denoisers.base import Observation
 from torchpatch.noise.spread import centre_and_spread
 from torchpatch.ops.complex_parts import to_parts
 from torchpatch.ops.neighbourhoods import local_mean
-from torchpatch.ops.sheets import join_pages, split_pages, to_sheet
+from torchpatch.ops.volume_layout import join_pages, split_pages, to_sheet
 
 MEAN_REACH = 3
 _USUAL_REACH = 16

@@ -17,8 +17,8 @@ from torchpatch.denoisers.wiener_net.merging import merge_pages
 from torchpatch.ops.grid import PatchGrid, binomial_blur
 from torchpatch.ops.group_wiener import group_wiener
 from torchpatch.ops.groups import gather, patch_means, spread_over_patches
-from torchpatch.ops.sheets import by_page, sheet_corners, turn
 from torchpatch.ops.tracking import Motion, find_motion, match_across, span
+from torchpatch.ops.volume_layout import by_page, sheet_corners, turn
 
 
 class _Stage(NamedTuple):

@@ -20,7 +20,7 @@ from torchpatch.noise.transform import Whitened
 from torchpatch.noise.whitening import RealNoise
 from torchpatch.ops.grid import binomial_blur, mirror_pad
 from torchpatch.ops.neighbourhoods import local_mean
-from torchpatch.ops.sheets import each_page, join_pages, split_pages
+from torchpatch.ops.volume_layout import each_page, join_pages, split_pages
 from torchpatch.weights import load_weights
 
 _LEAST_SIDE = 16  # so that every group can be filled

@@ -8,8 +8,8 @@ from torch.nn.functional import avg_pool2d
 
 from torchpatch.backends.selection import recomputed
 from torchpatch.ops.grid import binomial_blur
-from torchpatch.ops.sheets import by_page
 from torchpatch.ops.tracking import Motion
+from torchpatch.ops.volume_layout import by_page
 
 _CELL = 4  # the side of the squares whose pixels share their weights
 _BLUR_GAIN, _BAND_GAIN = 0.273, 0.234  # what a blur, and the band of `_events`, leave of white noise's deviation

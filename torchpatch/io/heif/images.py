@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from torchpatch.io import exif, foreign, xmp
+from torchpatch.io import exif, unsupported, xmp
 from torchpatch.io.boxes import Box
 from torchpatch.io.errors import RefusalError, check_pixel_count
 from torchpatch.io.heif.codecs import Codec, Coding
@@ -34,7 +34,7 @@ _BOXES |= dict.fromkeys((b"clli", b"mdcv", b"amve"), "the HDR light levels")
 def read(codec: Codec, file: BinaryIO, max_pixels: int) -> Picture:
     container = parse(file.read())
     if any(box.kind == b"moov" for box, _ in container.others):
-        raise RefusalError(foreign.ANIMATION)
+        raise RefusalError(unsupported.ANIMATION)
     numbers, allowance = _shown_images(container), Allowance(max_pixels)
     for number in numbers:
         item = container.items[number]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from torchpatch.io import foreign, ifd
+from torchpatch.io import ifd, unsupported
 from torchpatch.io.errors import RefusalError
 from torchpatch.io.ifd.tree import SUB_IMAGES
 from torchpatch.io.tiff import tags
@@ -42,9 +42,9 @@ def refuse_raw(structure: ifd.Structure) -> None:
             or photometric == _LINEAR_RAW
             or (photometric == _CFA and is_hidden)
         ):
-            raise RefusalError(foreign.RAW)
+            raise RefusalError(unsupported.RAW)
     if any(_size(child) > _size(first) and not _is_mask(child) for child in first.children.get(SUB_IMAGES, ())):
-        raise RefusalError(foreign.RAW)
+        raise RefusalError(unsupported.RAW)
 
 
 def assign(structure: ifd.Structure) -> Roles:

@@ -9,9 +9,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from torchpatch.backends.numba.lanes import splat_and_load, where
 from torchpatch.backends.numba.nlm.layout import LANES, Layout
 from torchpatch.backends.numba.runtime import kernel
+from torchpatch.backends.numba.simd import splat_and_load, where
 
 splat, load = splat_and_load(LANES)
 

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from torchpatch.backends.conventions import SEARCH_SIZE_ON_OTHER_PAGES
-from torchpatch.backends.numba.lanes import WIDTH
+from torchpatch.backends.numba.simd import WIDTH
 
 BLOCK = 4  # rows whose distances are found together, sharing their squared differences
 LANES = 2 * WIDTH  # two registers at a time hide the latency of each sum

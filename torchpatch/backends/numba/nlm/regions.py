@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from torchpatch.backends.numba.lanes import WIDTH, bits, load, splat, store, where
 from torchpatch.backends.numba.nlm.elementary import inner, smaller
 from torchpatch.backends.numba.nlm.layout import BLOCK, UNIFORM, Canvas, Layout, Tile, aligned_zeros, strips, tiles
 from torchpatch.backends.numba.nlm.sorting import block_network, sort
 from torchpatch.backends.numba.nlm.squares import square_distances
 from torchpatch.backends.numba.runtime import kernel
+from torchpatch.backends.numba.simd import WIDTH, bits, load, splat, store, where
 from torchpatch.backends.threads import run_tasks
 
 _WIDEST_TILE = 128  # every distance of a block of rows is held at once

@@ -8,10 +8,10 @@ from typing import Any
 
 from numpy import ndarray
 
-from torchpatch.backends.numba.lanes import store, where
 from torchpatch.backends.numba.nlm.elementary import inlined, inner, load, smaller, splat
 from torchpatch.backends.numba.nlm.layout import LANES, Layout
 from torchpatch.backends.numba.nlm.weights import RATE, THRESHOLD, USES_BOX, Walk, term
+from torchpatch.backends.numba.simd import store, where
 
 
 @inlined

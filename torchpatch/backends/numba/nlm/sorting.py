@@ -13,8 +13,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy import ndarray
 
-from torchpatch.backends.numba.lanes import WIDTH, load, store
 from torchpatch.backends.numba.nlm.elementary import inlined, inner
+from torchpatch.backends.numba.simd import WIDTH, load, store
 
 _BLOCK = 8  # a window without its centre always holds a multiple of 8 pixels
 

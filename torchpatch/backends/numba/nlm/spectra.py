@@ -9,10 +9,10 @@ from typing import Any
 
 from numpy import ndarray
 
-from torchpatch.backends.numba.lanes import store
 from torchpatch.backends.numba.nlm.elementary import by_pointer, inlined, load, splat
 from torchpatch.backends.numba.nlm.layout import BLOCK, LANES, Layout
 from torchpatch.backends.numba.runtime import kernel
+from torchpatch.backends.numba.simd import store
 
 
 @inlined

@@ -11,10 +11,10 @@ from typing import Any
 
 from numpy import ndarray
 
-from torchpatch.backends.numba.lanes import opaque, store
 from torchpatch.backends.numba.nlm.elementary import by_pointer, inlined, load, slide, splat
 from torchpatch.backends.numba.nlm.layout import BLOCK, LANES, Layout
 from torchpatch.backends.numba.nlm.weights import Walk, gather, paired_columns, reverse
+from torchpatch.backends.numba.simd import opaque, store
 
 COEFFICIENTS = 7  # the distinct sums that `BLOCK` rows of slopes give to the rows of their patches
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchpatch.backends.numba.lanes import WIDTH, store, where
 from torchpatch.backends.numba.nlm.elementary import exp2, inlined, inner, larger, load, smaller, splat
 from torchpatch.backends.numba.nlm.layout import ADAPTIVE, LANES, Layout
+from torchpatch.backends.numba.simd import WIDTH, store, where
 
 # The planes of `terms`. If they are the same at every pixel, each is one vector long.
 # As NumPy integers they are not literals, for each of which Numba would compile `term` again.
