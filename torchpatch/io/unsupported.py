@@ -69,9 +69,9 @@ _UNSUPPORTED = (
     ),
 )
 
-    """Refuse a known format that is not supported. `looks_like` is the format of ours that its first bytes match."""
+
 def refuse(start: bytes, path: Path, looks_like: str | None) -> None:
-    """Refuse a file of a format that is known but not supported. `looks_like` is the format of ours that its first bytes match."""
+    """Refuse a known format that is not supported. `looks_like` is the format of ours that its first bytes match."""
     if unsupported := _identify(start, path, looks_like):
         raise RefusalError(unsupported.refusal)
 
