@@ -76,19 +76,12 @@ def test_every_config_trains_on_the_samples(config):
     assert any(moment.any() for moment in moments)
 
 
-def test_a_clone_holds_each_shipped_config_once():
-    for name, path in SHIPPED.items():
-        link = ROOT / "configs" / f"{name}.yaml"
-        target = link.readlink() if link.is_symlink() else link.read_text()
-        assert (link.parent / target).read_text() == path.read_text()
-        assert "class_path: train." not in path.read_text()
-
-
-def test_a_link_that_git_wrote_as_text_is_followed():
-    Path("configs").mkdir()
-    Path("configs/link.yaml").write_text("../config.yaml")
-    fit(config="configs/link.yaml")
-    assert tp.load(checkpoint(0)).width == 2
+@pytest.mark.parametrize("name", SHIPPED)
+def test_a_clone_has_a_plain_copy_of_each_shipped_config(name):
+    copy = ROOT / "configs" / f"{name}.yaml"
+    assert not copy.is_symlink()  # on Windows, Git writes a link as a file that holds its target's name
+    assert copy.read_text() == SHIPPED[name].read_text()
+    assert "class_path: train." not in copy.read_text()
 
 
 def test_the_command_trains_a_shipped_config_in_colour_and_denoise_takes_the_result():
@@ -168,13 +161,22 @@ def test_a_config_saved_on_windows(encoding, newline):
     assert DenoisingModule.load_from_checkpoint(checkpoint(0)).model.width == 2
 
 
+def test_a_config_in_a_legacy_encoding_is_told_its_line():
+    Path("config.yaml").write_text(f"\n{CONFIG}", encoding="cp1252")
+    with pytest.raises(SystemExit, match="line 2: is not UTF-8"):
+        fit()
+
+
 @pytest.mark.parametrize(
     ("old", "new", "named"),
     [
         ("crop_size", "crop_sise", "crop_sise"),
         ("width", "widht", "widht"),
         ("data:", "dta:", "dta"),
-        ("crop_size: 16", "crop_size:\xa016", "line 6: holds a no-break space"),
+        ("crop_size: 16", "crop_size:\xa016", "line 6 (crop_size:<no-break space>16)"),
+        ("  crop_size", "\xa0\xa0crop_size", "<no-break space>crop_size"),
+        ("crop_size", "crop_size\u200b", "crop_size<zero width space>"),
+        (CONFIG, "# empty", "holds no settings"),
         ("data:", "  losses: {msee: 1}\ndata:", "msee"),
         ("clean_dir: in", "clean_dir: out", "out: No such file"),
         ("crop_size: 16", "crop_size: [16", "config.yaml"),

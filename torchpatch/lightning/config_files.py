@@ -1,8 +1,7 @@
-"""Finding a config by its name, and reading it however it was saved."""
+"""Finding a config by its name, and reading it with one clear line for any mistake."""
 
-import codecs
-import re
 import sys
+import unicodedata
 from contextlib import chdir
 from pathlib import Path
 from typing import Any, NoReturn
@@ -12,7 +11,6 @@ from lightning.pytorch.cli import LightningArgumentParser
 
 SHIPPED = {path.stem: path for path in sorted(Path(__file__).with_name("configs").glob("*.yaml"))}
 _CONFIG_FLAGS = ("--config", "-c")
-_NO_BREAK_SPACE = re.compile(r"^ *(\w+:)?\xa0", re.MULTILINE)  # it comes with text copied from a web page
 _UNION_REPORT = ("Does not validate against", "Subtypes:", "Errors:", "Expected a <class 'NoneType'>", "Given value")
 
 
@@ -39,41 +37,45 @@ def _find(name: str) -> str:
 
 class ConfigParser(LightningArgumentParser):
     def parse_path(self, path: Any, **options: Any) -> Any:
-        """Read a config in the encoding that its byte-order mark names, or else in UTF-8."""
+        """Let YAML decode the file's bytes. jsonargparse would read them in the system's encoding."""
         file = Path(path)
         if not file.is_file():
             return super().parse_path(path, **options)
         content = file.read_bytes()
-        is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         try:
-            text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
-            if found := _NO_BREAK_SPACE.search(text):
-                line = text[: found.end()].count("\n") + 1
-                self.error(f"{path}, line {line}: holds a no-break space, where YAML needs a plain one")
-            settings = yaml.safe_load(text)
-        except UnicodeDecodeError as error:
-            line = content[: error.start].count(b"\n") + 1
+            settings = yaml.compose(content, yaml.SafeLoader)  # the values stay text, for jsonargparse to interpret
+        except yaml.reader.ReaderError as error:
+            line = content[: error.position].count(b"\n") + 1
             self.error(f"{path}, line {line}: is not UTF-8 text. Save the file as UTF-8")
-        except yaml.YAMLError as error:
+        except yaml.MarkedYAMLError as error:
             self.error(f"{path} is not valid YAML: {_describe_syntax(error)}")
-        if isinstance(settings, str) and settings.startswith("../") and settings.endswith(".yaml"):
-            return self.parse_path(file.parent / settings, **options)  # what Git makes of a symbolic link on Windows
-        if settings is None:
+        if not isinstance(settings, yaml.MappingNode):
             self.error(f"{path} holds no settings")
         with chdir(file.parent):  # a config may name others beside it
-            return self.parse_string(text, file.name, **options)
+            return self.parse_string(yaml.serialize(settings, allow_unicode=True), file.name, **options)
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         """Give the mistake without the pages of usage that would bury it."""
         if not self.exit_on_error:
             super().error(message, ex)
-        sys.exit(f"error: {first_cause(message)}")
+        sys.exit(f"error: {first_cause(''.join(map(_visible, message)))}")
 
 
-def _describe_syntax(error: yaml.YAMLError) -> str:
-    if isinstance(error, yaml.MarkedYAMLError) and error.problem_mark is not None:
-        return f"line {error.problem_mark.line + 1}: {error.problem}"
-    return " ".join(str(error).split())
+def _describe_syntax(error: yaml.MarkedYAMLError) -> str:
+    """Quote the line where the faulty part starts, and the one where the parser gave up."""
+    places = ((error.context_mark, error.context), (error.problem_mark, error.problem))
+    return "; ".join(f"line {mark.line + 1}{_quoted_line(mark)}: {words}" for mark, words in places if mark)
+
+
+def _quoted_line(mark: Any) -> str:
+    line = mark.buffer[mark.pointer - mark.column :].splitlines()[0].strip(" \0")
+    return f" ({line:.60})" if line else ""
+
+
+def _visible(character: str) -> str:
+    """Name a character that cannot be seen, such as the no-break space in text copied from a web page."""
+    name = "" if character.isprintable() else unicodedata.name(character, "")
+    return f"<{name.lower()}>" if name else character
 
 
 def first_cause(message: str) -> str:
