@@ -22,7 +22,7 @@ LAYERS = [
     {"noise"},
     {"ops"},
     {"backends"},
-    {"weights", "checks", "extras", "progress", "old_paths"},
+    {"weights", "checks", "extras", "progress", "old_paths", "version"},
     {"torch_internals"},
 ]
 DEPTHS = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
@@ -93,3 +93,12 @@ def test_building_a_denoiser_loads_no_more_than_torch_and_numpy():
     loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
     assert "torch" in loaded
     assert not {"numba", "matplotlib", "lightning", "torchmetrics", "torchvision", "PIL", "typer"} & set(loaded)
+
+
+def test_plot_loads_on_first_use_and_not_with_the_other_names():
+    program = (
+        "import inspect, sys, torchpatch as tp; from torchpatch import *; inspect.getmembers(tp); "
+        "print('torchpatch.plot' in sys.modules, tp.plot.compare.__name__)"
+    )
+    run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    assert run.stdout.split() == ["False", "compare"]

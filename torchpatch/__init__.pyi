@@ -1,6 +1,7 @@
 from . import functional as functional
 from . import io as io
 from . import metrics as metrics
+from . import plot as plot
 from . import transforms as transforms
 from .adaptation.adapting import adapt as adapt
 from .backends.selection import use_backend as use_backend
@@ -40,3 +41,5 @@ from .tuning import tune as tune
 from .whiteness import WDM as WDM
 from .whiteness import WMap as WMap
 from .whiteness import WScore as WScore
+
+__version__: str

@@ -13,6 +13,7 @@ from torchpatch.cli.denoise import denoise
 from torchpatch.cli.noise import noise
 from torchpatch.cli.score import score
 from torchpatch.cli.train import PASS_THROUGH, train
+from torchpatch.version import __version__
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -27,9 +28,7 @@ app.command(context_settings=PASS_THROUGH)(train)
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
-
-        typer.echo(f"torchpatch {version('torchpatch')}")
+        typer.echo(f"torchpatch {__version__}")
         raise typer.Exit
 
 
