@@ -1,4 +1,4 @@
-"""Print the project's figures as Markdown tables, or check a device. That needs torch, NumPy and lazy-loader alone."""
+"""Measure and store the project's figures, or check a device. The check needs only torch, NumPy and lazy-loader."""
 
 import argparse
 import importlib
@@ -10,6 +10,7 @@ import torch
 
 from benchmarks import devices, modelled, topics
 from benchmarks.layers import LAYERS
+from benchmarks.tables import STORED, storing
 
 MEASURES = ("quality", "speed", "memory")
 
@@ -20,6 +21,7 @@ def main() -> None:
     parser.add_argument("data", type=Path, nargs="?", help="the folder that holds set12/, bsd68/ and the other sets")
     parser.add_argument("--topic", nargs="+", choices=names, default=names)
     parser.add_argument("--measure", nargs="+", choices=MEASURES, default=MEASURES)
+    parser.add_argument("--table", default="", help="only the tables whose titles contain this text")
     parser.add_argument("--threads", type=int, default=2, help="for the topics")
     parser.add_argument(
         "--device",
@@ -29,7 +31,9 @@ def main() -> None:
     parser.add_argument("--compile", action="store_true", help="with --device: only the timings under torch.compile")
     parser.add_argument("--minutes", type=float, default=7.5, help="with --device: leave out what does not fit in this")
     parser.add_argument(
-        "--output", type=Path, help="with --device: the file of results, by default in benchmarks/results"
+        "--output",
+        type=Path,
+        help="the folder of the topics' results, or the file of a device's; by default in benchmarks/results",
     )
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
@@ -50,7 +54,8 @@ def main() -> None:
         topic = importlib.import_module(f"{topics.__name__}.{name}")
         for measure in arguments.measure:
             if hasattr(topic, measure):
-                getattr(topic, measure)(arguments.data)
+                with storing((arguments.output or STORED) / f"{name}.json", measure, arguments.table):
+                    getattr(topic, measure)(arguments.data)
 
 
 if __name__ == "__main__":

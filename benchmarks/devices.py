@@ -21,7 +21,8 @@ from benchmarks.cost import Cost
 from benchmarks.device_checks import Row
 from benchmarks.jobs import CONTEXT, Job, run_jobs
 from benchmarks.layers import ONLY_TIMED, TIMED, training_step
-from benchmarks.timing import best_times, print_table
+from benchmarks.tables import print_table
+from benchmarks.timing import best_times
 from torchpatch.backends.selection import BACKENDS
 
 RESULTS = Path(__file__).with_name("results")

@@ -10,7 +10,7 @@ import torchpatch as tp
 from benchmarks.cost import Cost
 from benchmarks.devices import BATCH, GREY
 from benchmarks.layers import TIMED, training_step
-from benchmarks.timing import print_table
+from benchmarks.tables import print_table
 
 
 def report(names: Collection[str]) -> None:

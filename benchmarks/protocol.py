@@ -18,8 +18,8 @@ from torch import Tensor, nn
 from torchmetrics.functional.image import peak_signal_noise_ratio
 
 import torchpatch as tp
+from benchmarks.tables import print_table as print_table
 from benchmarks.timing import best_times as best_times
-from benchmarks.timing import print_table as print_table
 
 Method = Callable[[Tensor, float], Tensor]
 SPEED_SIGMA = 25 / 255

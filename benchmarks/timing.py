@@ -1,7 +1,7 @@
-"""Clocks and tables, for which torch alone is enough."""
+"""Clocks, for which torch alone is enough."""
 
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 
 def best_times(
@@ -26,11 +26,3 @@ def best_times(
             synchronize()
             best[name] = min(best[name], time.perf_counter() - start)
     return best
-
-
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print a Markdown table, row by row as each is measured. Floats get two decimals."""
-    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
-    for row in rows:
-        cells = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row)
-        print(f"| {' | '.join(cells)} |", flush=True)
