@@ -73,6 +73,7 @@ LAYERS = TIMED | {
     "Prior": (lambda _: tp.Prior(tp.NLM()), _denoise),
     "WScore": (lambda _: tp.WScore(stride=4), _compare),
     "ResidualCorrelationLoss": (lambda _: tp.ResidualCorrelationLoss(), _compare_at_sigma),
+    "RecorruptionLoss": (lambda _: tp.RecorruptionLoss(), _sure),
     "SURELoss": (lambda _: tp.SURELoss(), _sure),
 }
 

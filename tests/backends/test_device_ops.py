@@ -66,6 +66,7 @@ CASES = {name: (build, denoise) for name, build in DENOISERS.items()} | {
     "wdm-loss": (tp.WDMLoss, compare),
     "whiteness-loss": (tp.WhitenessLoss, compare_at_sigma),
     "residual-correlation-loss": (tp.ResidualCorrelationLoss, compare_at_sigma),
+    "recorruption-loss": (tp.RecorruptionLoss, lambda loss, y, sigma: loss(lambda noisy, _: noisy.tanh(), y, sigma)),
     "sure-loss": (tp.SURELoss, lambda loss, y, sigma: loss(lambda noisy, _: noisy.tanh(), y, sigma)),
 }
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpatch.adaptation.pieces import Piece
 from torchpatch.denoisers.base import Denoiser
+from torchpatch.losses.recorruption import recorruption_terms
 
 Loss: TypeAlias = Callable[[Piece, torch.Generator], Tensor]
 Objective: TypeAlias = Callable[[Denoiser], Loss]
@@ -21,17 +22,13 @@ def energy_and_divergence(denoiser: Denoiser, piece: Piece, generator: torch.Gen
     """Return the energy of what is removed, and the mean slope of a pixel's estimate in its own noisy value."""
     noise, louder = piece.draw_noise(generator), math.hypot(1, _ADDED_NOISE)
     above, below = piece.denoised(denoiser, piece.noisy + _ADDED_NOISE * torch.cat([noise, -noise]), louder).chunk(2)
-    energy = (piece.squared_error(above, piece.noisy) + piece.squared_error(below, piece.noisy)) / 2
-    return energy, (piece.in_sigmas(noise) * piece.in_sigmas(above - below)).mean() / (2 * _ADDED_NOISE)
+    above, below = piece.in_sigmas(above - piece.noisy), piece.in_sigmas(below - piece.noisy)
+    energy, divergence = recorruption_terms(above, below, piece.in_sigmas(noise), _ADDED_NOISE)
+    return energy.mean(), divergence.mean()
 
 
 def recorruption(denoiser: Denoiser) -> Loss:
-    """The squared error up to a constant. It has no bias, but it is as noisy as the images.
-
-    It denoises `y + a n` and compares the result with `y - n / a` (Pang, Zheng, Quan and Ji,
-    "Recorrupted-to-recorrupted", CVPR 2021). Doing so for n and -n cancels much of the variance. That is SURE with a
-    central difference, whose two inputs a network cannot tell apart by their noise level.
-    """
+    """`RecorruptionLoss` on the usable pixels, up to a constant. It has no bias, but it is as noisy as the images."""
 
     def loss(piece: Piece, generator: torch.Generator) -> Tensor:
         energy, divergence = energy_and_divergence(denoiser, piece, generator)

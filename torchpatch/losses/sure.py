@@ -6,20 +6,21 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchpatch.checks import Sigma, as_planes, check_choice, full_precision, is_volume
+from torchpatch.checks import Sigma, check_choice, full_precision
+from torchpatch.losses.probing import Probed, random_signs, replayed_chance
 from torchpatch.losses.promotion import promoted
-from torchpatch.noise.level import sigma_of_parts
-from torchpatch.ops.complex_parts import from_parts, to_parts
+from torchpatch.noise.model import NoiseModel
 from torchpatch.whiteness import REDUCTIONS, reduce_images, residual_of
 
 
 class SURELoss(nn.Module):
-    """Stein's unbiased estimate of a denoiser's MSE under white Gaussian noise, from the noisy image alone.
+    """Stein's unbiased estimate of a denoiser's MSE under Gaussian noise, from the noisy image alone.
 
     `mean((f(y) - y)² - sigma² + 2 sigma b (f(y + step sigma b) - f(y)) / step)`, where the probe b is a random ±1 at
     each pixel. It calls the denoiser twice, in float32 or float64 and with autocast off, because half precision
     would round the difference away. A half-precision network's weights are converted as they are used. Every image
-    gets the same probe, so its value does not depend on its batch.
+    gets the same probe, so its value does not depend on its batch. Under a `NoiseModel`, each image's probe is drawn
+    from its model instead. It suits fitting a few values: `RecorruptionLoss` trains a network better.
 
     Args:
         step: The probe's size, as a share of sigma. A larger one is steadier for methods that make discrete choices,
@@ -42,33 +43,26 @@ class SURELoss(nn.Module):
 
     def forward(
         self,
-        denoiser: Callable[[Tensor, Tensor], Tensor],
+        denoiser: Callable[..., Tensor],
         noisy: Tensor,
-        sigma: Sigma = None,
+        sigma: Sigma | NoiseModel = None,
         *,
         generator: torch.Generator | None = None,
     ) -> Tensor:
         """Estimate the MSE of `denoiser` on `noisy`.
 
         Args:
-            denoiser: Called as `denoiser(images, sigma)`, with two 4-D tensors, or two 5-D ones for volumes.
+            denoiser: Called as `RecorruptionLoss` calls it.
             noisy: `(B, C, H, W)`, `(C, H, W)` or `(B, C, D, H, W)`.
-            sigma: Any form that the denoisers take.
+            sigma: Any form that the denoisers take, or a `NoiseModel`.
             generator: The source of the probe. By default, torch's global one.
         """
-        batch, level = as_planes(to_parts(noisy)), sigma_of_parts(sigma, noisy)
-        if is_volume(noisy):
-            batch = batch.unflatten(1, (-1, noisy.shape[2]))
-
-        def denoise(images: Tensor) -> Tensor:
-            if not noisy.is_complex():
-                return denoiser(images, level)
-            return to_parts(denoiser(from_parts(images), level[:, : images.shape[1] // 2]))
-
-        device = batch.device if generator is None else generator.device
-        probe = (2 * torch.randint(2, batch.shape[1:], generator=generator, device=device) - 1).to(batch)
+        probed = Probed.of(denoiser, noisy, sigma)
+        batch = probed.batch
+        is_white = isinstance(probed.noise, Tensor)
+        probe = random_signs(batch.shape[1:], batch, generator) if is_white else probed.unit_noise(generator)
         with full_precision(batch), promoted(denoiser, noisy):
-            errors = stein_errors(denoise, batch, level, probe, self.step)
+            errors = stein_errors(probed.denoise, batch, probed.sigma, probe, self.step)
         return reduce_images(errors.flatten(1).mean(1), self.reduction, like=noisy)
 
 
@@ -78,8 +72,9 @@ def stein_errors(
     """Return SURE's term for each pixel, whose expectation is that pixel's squared error."""
     names = ("the denoiser's result", "noisy")
     nudged = noisy + step * sigma * probe
-    residual = residual_of(denoise(noisy), noisy, names).reshape(noisy.shape)
+    with replayed_chance(noisy.device):
+        residual = residual_of(denoise(noisy), noisy, names).reshape(noisy.shape)
     # Differencing residuals, not results, cancels the rounding of the nudge in images that are far from zero.
     response = residual_of(denoise(nudged), nudged, names).reshape(noisy.shape) - residual
-    errors = residual.square() + sigma.square() + 2 / step * sigma * probe * response
+    errors = residual.square() + sigma.square() * (2 * probe.square() - 1) + 2 / step * sigma * probe * response
     return errors + 0 * noisy.detach()  # an infinite pixel gives NaN, whatever the denoiser makes of it
