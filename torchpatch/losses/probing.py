@@ -74,7 +74,10 @@ class Probed:
     def unit_noise(self, generator: torch.Generator | None) -> Tensor:
         """Draw noise of variance 1 with the correlations of the batch's."""
         if isinstance(self.noise, Tensor):
-            return random_signs(self.batch.shape, self.batch, generator)
+            device = self.batch.device if generator is None else generator.device
+            return torch.randn(self.batch.shape, generator=generator, dtype=self.batch.dtype, device=device).to(
+                self.batch
+            )
         model = self.noise
         even = NoiseModel(model.values, torch.ones_like(model.sigmas), model.spectrum, model.linked)
         return _like(even.sample(torch.zeros_like(_pages(self.batch)), generator), self.batch)
@@ -98,11 +101,6 @@ class Probed:
         noise = self.noise
         level = noise if isinstance(noise, Tensor) else _like(noise.sigma_map(_pages(images)), images)
         return (louder * (level[:, : images.shape[1] // 2] if self.is_complex else level),)
-
-
-def random_signs(shape: torch.Size, like: Tensor, generator: torch.Generator | None) -> Tensor:
-    device = like.device if generator is None else generator.device
-    return (2 * torch.randint(2, shape, generator=generator, device=device) - 1).to(like)
 
 
 def replayed_chance(device: torch.device) -> AbstractContextManager[object]:

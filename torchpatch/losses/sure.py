@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpatch.checks import Sigma, check_choice, full_precision
-from torchpatch.losses.probing import Probed, random_signs, replayed_chance
+from torchpatch.losses.probing import Probed, replayed_chance
 from torchpatch.losses.promotion import promoted
 from torchpatch.noise.model import NoiseModel
 from torchpatch.whiteness import REDUCTIONS, reduce_images, residual_of
@@ -59,8 +59,11 @@ class SURELoss(nn.Module):
         """
         probed = Probed.of(denoiser, noisy, sigma)
         batch = probed.batch
-        is_white = isinstance(probed.noise, Tensor)
-        probe = random_signs(batch.shape[1:], batch, generator) if is_white else probed.unit_noise(generator)
+        if isinstance(probed.noise, NoiseModel):
+            probe = probed.unit_noise(generator)
+        else:
+            device = batch.device if generator is None else generator.device
+            probe = (2 * torch.randint(2, batch.shape[1:], generator=generator, device=device) - 1).to(batch)
         with full_precision(batch), promoted(denoiser, noisy):
             errors = stein_errors(probed.denoise, batch, probed.sigma, probe, self.step)
         return reduce_images(errors.flatten(1).mean(1), self.reduction, like=noisy)
