@@ -60,6 +60,7 @@ nav:
       - Losses and tuning: losses.md
       - The whiteness functions: whiteness.md
       - Training reference: training-reference.md
+      - Glossary: glossary.md
       - Figures: figures.md
       - API: api.md
       - Development: development.md

@@ -14,14 +14,10 @@ from benchmarks.tables import print_table
 
 
 def report(names: Collection[str]) -> None:
-    timed, backends = (
-        [name for name in names if name in TIMED],
-        ["torch", "triton"] if find_spec("triton") else ["torch"],
-    )
+    timed = [name for name in names if name in TIMED]
     for shape in (BATCH, GREY):
-        header = ["Layer", "Back end", "Forward, ms", "With backward, ms", "Launches", "GB moved", "Peak GB"]
-        print_table(f"{'x'.join(map(str, shape))}: a model, not a timing", header, _costs(timed, backends, shape))
-    if "triton" in backends:
+        print_costs(timed, shape)
+    if find_spec("triton"):
         from benchmarks.kernel_cost import TARGETS
 
         header = ["Layer", "Channels", "Kernel", *TARGETS]
@@ -41,13 +37,17 @@ def cost_of(name: str, shape: tuple[int, ...], backend: Any, *, backward: bool =
     return cost
 
 
-def _costs(names: list[str], backends: list[str], shape: tuple[int, ...]) -> Iterator[list[object]]:
-    for name in names:
-        for backend in backends:
-            forward, both = (cost_of(name, shape, backend, backward=backward) for backward in (False, True))
-            if backend == "torch" or both.kernels:
-                times = (1000 * cost.seconds for cost in (forward, both))
-                yield [name, backend, *times, both.launches, both.bytes_moved / 1e9, both.peak_bytes / 1e9]
+def print_costs(names: list[str], shape: tuple[int, ...]) -> None:
+    def cells(name: str, backend: str) -> list[object]:
+        forward, both = (cost_of(name, shape, backend, backward=backward) for backward in (False, True))
+        figures = [*(f"{1000 * cost.seconds:.1f}" for cost in (forward, both)), f"{both.peak_bytes / 1e9:.1f}"]
+        return [*figures, both.launches] if backend == "torch" or both.kernels else [""] * len(columns)
+
+    backends = ["torch", "triton"] if find_spec("triton") else ["torch"]
+    columns = ("forward, ms", "with backward, ms", "peak GB", "launches")
+    header = ["Layer", *(f"{backend}: {column}" for backend in backends for column in columns)]
+    rows = ([name, *(cell for backend in backends for cell in cells(name, backend))] for name in names)
+    print_table(f"A batch of {'×'.join(map(str, shape))}: a model, not a timing", header, rows)
 
 
 def _usages(names: list[str]) -> Iterator[list[object]]:

@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import tempfile
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from statistics import mean
@@ -17,7 +17,6 @@ from PIL import Image
 from torch import Tensor, nn
 from torchmetrics.functional.image import peak_signal_noise_ratio
 
-import torchpatch as tp
 from benchmarks.tables import print_table as print_table
 from benchmarks.timing import best_times as best_times
 
@@ -50,6 +49,14 @@ def psnr(estimate: Tensor, clean: Tensor) -> float:
 def mean_psnr(method: Method, images: Sequence[Tensor], sigma: float) -> float:
     """Mean PSNR over a set, with image `i`'s noise seeded by `i`."""
     return mean(psnr(method(add_noise(clean, sigma, seed), sigma), clean) for seed, clean in enumerate(images))
+
+
+def beside(ours: float, published: float) -> str:
+    return f"{ours:.2f} ({published:.2f})"
+
+
+def slashed(figures: Iterable[float]) -> str:
+    return " / ".join(f"{figure:.2f}" for figure in figures)
 
 
 def speed_image(data: Path) -> Tensor:
@@ -98,30 +105,3 @@ def first_call_times(denoiser: nn.Module, noisy: Tensor) -> tuple[float, float]:
     """Seconds for a new process's first call: compiling the kernels, then loading them from the cache."""
     with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
         return in_new_process(_first_call, denoiser, noisy), in_new_process(_first_call, denoiser, noisy)
-
-
-def print_speeds(
-    title: str, layers: Mapping[str, nn.Module], noisy: Tensor, peers: Mapping[str, Callable[[], object]]
-) -> None:
-    """Time the layers and their peers in turn. The first layer is also timed in torch, and on its first calls."""
-    calls = {name: forward(layer, noisy) for name, layer in layers.items()}
-    backward = {f"{name}, backward": forward_and_backward(layer, noisy) for name, layer in layers.items()}
-    times = best_times({**calls, **backward, **peers})
-    rows: list[list[object]] = [[name, round(1000 * times[name])] + [""] * (len(peers) + 1) for name in peers]
-    for name in layers:
-        ratios = [times[other] / times[name] for other in (*peers, f"{name}, backward")]
-        rows.append([name, round(1000 * times[name]), *(f"{ratio:.1f}×" for ratio in ratios)])
-    print_table(title, ["Filter", "ms", *(f"Speed against {name}" for name in peers), "Time with backward"], rows)
-
-    name, layer = next(iter(layers.items()))
-    with tp.use_backend("torch"):
-        start = time.perf_counter()
-        calls[name]()
-        in_torch = time.perf_counter() - start
-    header = ["Filter", "torch back end", "First call, compiling", "First call, from the cache"]
-    print_table(f"{title}: seconds", header, [[name, in_torch, *first_call_times(layer, noisy)]])
-
-
-def print_memory(title: str, layers: Mapping[str, nn.Module]) -> None:
-    rows = ([name, round(extra_memory(layer))] for name, layer in layers.items())
-    print_table(f"{title}: extra memory, forward and backward, 1024×1024", ["Filter", "MiB"], rows)

@@ -76,5 +76,5 @@ def _other_rows(data: Path) -> Iterator[list[object]]:
 
 
 def quality(data: Path) -> None:
-    header = ["Data", "CPU seconds", "PSNR before", "Gain", "Least gain", "Its own verdict"]
-    print_table("`adapt`", header, chain(_brain_rows(data), _other_rows(data)))
+    header = ["Data", "Processor seconds", "PSNR before", "Gain", "Least gain", "Its own verdict"]
+    print_table("What `adapt` gains, dB", header, chain(_brain_rows(data), _other_rows(data)))

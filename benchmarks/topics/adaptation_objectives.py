@@ -67,4 +67,4 @@ def quality(data: Path) -> None:
     scans = (nibabel.Nifti1Image.from_filename(data / "volumes" / f"{name}.nii.gz") for name in _VOLUMES)
     columns = [_gains(slices(scan.get_fdata())) for scan in scans]
     rows = zip(_OBJECTIVES, *columns, strict=True)
-    print_table(f"dB gained in {_STEPS} steps, sigma 25", ["Objective", *_VOLUMES], rows)
+    print_table(f"The dB gained in {_STEPS} steps of each objective", ["Objective", *_VOLUMES], rows)

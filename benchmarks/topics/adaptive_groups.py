@@ -41,10 +41,10 @@ def quality(data: Path) -> None:
     times = protocol.best_times({name: protocol.forward(method, noisy) for name, method in methods.items()})
     score = partial(protocol.mean_psnr, images=images)
     protocol.print_table(
-        "CAWF with adaptive groups: PSNR on Set12, and time",
-        ["Groups", "Sigma 15", "25", "50", "Time (ms)"],
+        "CAWF with adaptive groups, PSNR on Set12",
+        ["Groups", "Sigma 15", "Sigma 25", "Sigma 50", "Relative time"],
         (
-            [name, *(score(method, sigma=level / 255) for level in (15, 25, 50)), round(1000 * times[name])]
+            [name, *(score(method, sigma=level / 255) for level in (15, 25, 50)), times[name] / times["Ten patches"]]
             for name, method in methods.items()
         ),
     )

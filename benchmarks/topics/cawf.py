@@ -1,8 +1,6 @@
 """CAWF and AWF: the paper's tables, the dense system, missing pixels and the error map."""
 
 from collections.abc import Iterator
-from functools import partial
-from itertools import pairwise
 from pathlib import Path
 from statistics import mean
 from typing import Any
@@ -15,35 +13,33 @@ from torchvision.transforms.v2.functional import rgb_to_grayscale
 
 import torchpatch as tp
 from benchmarks import peers, protocol
-from benchmarks.protocol import add_noise, print_table, psnr
+from benchmarks.protocol import add_noise, beside, print_table, psnr
 from tests.support.cawf_reference import dense_cawf
 
 # The paper calls River "Kodak 11", but its blurred PSNRs are those of Kodak 13, which shows one.
 IMAGES = {"Bridge": "classic/bridge.png", "River": "kodak24/kodim13.png"}
-# The paper's PSNR for AWF and CAWF by sigma, and for the input, AWF and CAWF by blur and sigma.
+# The paper's PSNR for AWF and CAWF by sigma, and then by blur and sigma.
 TABLE_2 = {
     "Bridge": {10: (30.58, 31.11), 20: (26.87, 27.31), 30: (25.09, 25.50), 40: (23.90, 24.33)},
     "River": {10: (29.96, 30.48), 20: (25.90, 26.32), 30: (23.90, 24.35), 40: (22.61, 23.11)},
 }
 SCENARIOS = ((1.0, 10), (1.5, 10), (1.0, 20), (1.5, 20))
 TABLE_5 = {
-    "Bridge": ((24.19, 25.78, 25.94), (22.80, 24.43, 24.56), (20.76, 24.39, 24.48), (20.07, 23.45, 23.48)),
-    "River": ((22.14, 23.29, 23.48), (20.66, 21.78, 21.93), (19.69, 22.06, 22.21), (18.79, 21.06, 21.15)),
+    "Bridge": ((25.78, 25.94), (24.43, 24.56), (24.39, 24.48), (23.45, 23.48)),
+    "River": ((23.29, 23.48), (21.78, 21.93), (22.06, 22.21), (21.06, 21.15)),
 }
 MISSING_SHARE = 0.2
 
 
-def _beside(ours: float, published: float) -> str:
-    return f"{ours:.2f} ({published:.2f})"
-
-
 def _denoising_rows(data: Path) -> Iterator[list[object]]:
-    for name, path in IMAGES.items():
-        clean = rgb_to_grayscale(protocol.load(data / path))
-        for level, published in TABLE_2[name].items():
-            layers = (kind.preset("low-noise" if level < 20 else "high-noise") for kind in (tp.AWF, tp.CAWF))
+    images = {name: rgb_to_grayscale(protocol.load(data / path)) for name, path in IMAGES.items()}
+    for level in TABLE_2["Bridge"]:
+        layers = [kind.preset("low-noise" if level < 20 else "high-noise") for kind in (tp.AWF, tp.CAWF)]
+        cells: list[object] = [level]
+        for name, clean in images.items():
             ours = (protocol.mean_psnr(layer, [clean], level / 255) for layer in layers)
-            yield [name, level, *map(_beside, ours, published)]
+            cells += map(beside, ours, TABLE_2[name][level])
+        yield cells
 
 
 def _skimage_deblurring(noisy: Tensor, clean: Tensor, psf: Tensor) -> list[float]:
@@ -67,16 +63,8 @@ def _deblurring_rows(data: Path) -> Iterator[list[object]]:
             psf, sigma = tp.gaussian_psf(width), level / 255
             layers = [kind.preset("blur", psf=psf) for kind in (tp.AWF, tp.CAWF)]
             noisy = add_noise(layers[0].blur(clean), sigma, seed=0)
-            ours = [psnr(result, clean) for result in (noisy, *(layer(noisy, sigma) for layer in layers))]
-            aggregated = psnr(tp.CAWF.preset("blur", psf=psf, aggregate=True)(noisy, sigma), clean)
-            yield [
-                name,
-                width,
-                level,
-                *map(_beside, ours, published),
-                aggregated,
-                *_skimage_deblurring(noisy, clean, psf),
-            ]
+            ours = (psnr(layer(noisy, sigma), clean) for layer in layers)
+            yield [name, str(width), level, *map(beside, ours, published), *_skimage_deblurring(noisy, clean, psf)]
 
 
 def _valid(image: Tensor, seed: int) -> Tensor:
@@ -96,18 +84,19 @@ def _dense_rows(data: Path) -> Iterator[list[object]]:
         holed = noisy.where(options.pop("mask", torch.tensor(True)), torch.nan)
         dense = torch.from_numpy(dense_cawf(holed[0, 0].numpy(), sigma, **options)[0]).view_as(fast)
         difference = (fast - dense).square().mean().sqrt() / sigma
-        yield [name, f"{difference:.2g}", psnr(fast, clean), psnr(dense, clean)]
+        yield [name, f"{difference:.2g}", abs(psnr(fast, clean) - psnr(dense, clean))]
 
 
-def _missing_row(data: Path) -> list[float]:
-    layer, sigma, scores = tp.CAWF.preset("low-noise"), 15 / 255, []
+def _missing_rows(data: Path) -> Iterator[list[object]]:
+    layer, sigma, scores = tp.CAWF(), 15 / 255, []
     for seed, clean in enumerate(protocol.load_set(data / "set12")):
         noisy, valid = add_noise(clean, sigma, seed), _valid(clean, seed)
         inpainted = peers.to_tensor(restoration.inpaint_biharmonic(peers.to_array(noisy * valid), ~valid.numpy()))
-        layers = (layer, tp.CAWF())
-        results = [one(noisy * valid, sigma, mask=valid) for one in layers] + [one(inpainted, sigma) for one in layers]
+        results = layer(noisy * valid, sigma, mask=valid), layer(inpainted, sigma)
         scores.append([psnr(result, clean) for result in results])
-    return [mean(column) for column in zip(*scores, strict=True)]
+    masked, filled_first = map(mean, zip(*scores, strict=True))
+    yield ["`CAWF` with `mask=`", masked]
+    yield ["scikit-image's biharmonic inpainting, and then `CAWF`", filled_first]
 
 
 def _error_rows(data: Path) -> Iterator[list[object]]:
@@ -117,48 +106,19 @@ def _error_rows(data: Path) -> Iterator[list[object]]:
         expected.append(255**2 * error.flatten())
         measured.append(255**2 * (restored - clean).square().flatten())
     predicted, order = torch.cat(expected).sort()
-    actual = torch.cat(measured)[order]
-    for low, high in pairwise(range(0, 101, 20)):
-        part = slice(len(order) * low // 100, len(order) * high // 100)
-        means = predicted[part].mean().item(), actual[part].mean().item()
-        yield [f"{low} to {high}", *means, means[1] / means[0]]
+    for name, errors in (("Expected", predicted), ("Measured", torch.cat(measured)[order])):
+        yield [name, *(round(fifth.mean().item()) for fifth in errors.tensor_split(5))]
 
 
 @torch.no_grad()
 def quality(data: Path) -> None:
-    print_table("Denoising: PSNR (the paper's Table 2)", ["Image", "Sigma", "AWF", "CAWF"], _denoising_rows(data))
-    print_table(
-        "Deblurring: PSNR (the paper's Table 5)",
-        ["Image", "Blur", "Sigma", "Input", "AWF", "CAWF", "CAWF, aggregated", "Wiener", "Richardson-Lucy"],
-        _deblurring_rows(data),
-    )
-    print_table(
-        "Against the dense system: 32×32 of Bridge, sigma 15, float64",
-        ["Case", "RMS difference, in sigmas", "PSNR", "PSNR, dense"],
-        _dense_rows(data),
-    )
-    print_table(
-        f"Set12, sigma 15, {MISSING_SHARE:.0%} of the pixels missing: PSNR",
-        [f"{way}, {preset}" for way in ("`mask=`", "Biharmonic first") for preset in ("low-noise", "high-noise")],
-        [_missing_row(data)],
-    )
-    print_table(
-        "The error map on BSD68, sigma 25: mean squared error, of 255",
-        ["Percentile of the map", "Expected", "Measured", "Ratio"],
-        _error_rows(data),
-    )
-
-
-def speed(data: Path) -> None:
-    noisy = protocol.speed_image(data)
-    layers = {
-        "CAWF": tp.CAWF(),
-        "CAWF, stride 2": tp.CAWF(stride=2),
-        "CAWF, deblurring": tp.CAWF.preset("blur", psf=tp.gaussian_psf(1.0)),
-        "AWF": tp.AWF(),
-    }
-    protocol.print_speeds("CAWF speed", layers, noisy, {"bm3d": partial(peers.bm3d, noisy, protocol.SPEED_SIGMA)})
-
-
-def memory(_: Path) -> None:
-    protocol.print_memory("CAWF", {"CAWF": tp.CAWF(), "AWF": tp.AWF()})
+    header = ["Sigma", *(f"{image}, {method}" for image in IMAGES for method in ("AWF", "CAWF"))]
+    print_table("Denoising with CAWF, PSNR", header, _denoising_rows(data))
+    header = ["Image", "Blur", "Sigma", "AWF", "CAWF", "Wiener", "Richardson-Lucy"]
+    print_table("Deblurring with CAWF, PSNR", header, _deblurring_rows(data))
+    header = ["Case", "RMS difference, in sigmas", "Difference in PSNR"]
+    print_table("The fast solution against the paper's dense system", header, _dense_rows(data))
+    title = f"Set12 at sigma 15, with {MISSING_SHARE:.0%} of the pixels missing"
+    print_table(title, ["Method", "PSNR"], _missing_rows(data))
+    header = ["Fifth of the pixels, by the map", *"12345"]
+    print_table("The error map on BSD68 at sigma 25, squared error", header, _error_rows(data))

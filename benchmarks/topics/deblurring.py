@@ -1,4 +1,4 @@
-"""`denoise` with a PSF, beside Richardson-Lucy and scikit-image's Wiener filter. It takes ten CPU minutes."""
+"""`denoise` with a PSF, beside Richardson-Lucy and scikit-image's Wiener filter."""
 
 import io
 import itertools
@@ -147,7 +147,7 @@ def table(title: str, groups: Mapping[str, Sequence[Case]], peers: Mapping[str, 
             others = [mean(map(peer, cases)) for peer in peers.values()]
             yield [name, mean(before), *others, mean(after), min(np.subtract(after, before).tolist())]
 
-    print_table(title, ["PSNR", "Input", *peers, "torchpatch", "Its least gain"], rows())
+    print_table(f"{title}, PSNR", ["Test", "Input", *peers, "torchpatch", "Its least gain"], rows())
 
 
 def set12(data: Path) -> list[np.ndarray]:
@@ -186,7 +186,7 @@ def other_blurs(data: Path) -> None:
     groups["Shake in linear light"] = [
         through_a_lens(*each) for each in zip(scenes, shakes(data), range(4), strict=False)
     ]
-    table("The first four images of Set12", groups, PEERS | {"CAWF": partial(ours, method="cawf")})
+    table("Other blurs of four images of Set12", groups, PEERS | {"CAWF": partial(ours, method="cawf")})
 
 
 def quality(data: Path) -> None:
@@ -206,5 +206,5 @@ def speed(data: Path) -> None:
         start = time.process_time()
         call(progress=False)
         best[name] = min(best[name], time.process_time() - start)
-    row = [*best.values(), best["Deblurring"] / best["Denoising"]]
-    print_table("CPU seconds at 512×512, with a PSF of 27×27", [*best, "Ratio"], [row])
+    row = ["512×512, with a PSF of 27×27", f"{best['Deblurring'] / best['Denoising']:.1f}"]
+    print_table("The time of deblurring", ["Image", "Processor time, over that of denoising"], [row])

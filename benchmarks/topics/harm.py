@@ -1,5 +1,6 @@
 """`tp.denoise(frame)` with no options on stars, bad pixels and photon counts."""
 
+import itertools
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,6 +18,12 @@ from benchmarks.protocol import load_set, print_table
 SEED = 2026
 SIDE = 256
 APERTURE, PEAK_SIGMAS = 4, 20
+STAR_MEASURES = (
+    "Stars that lose a fifth of their height, %",
+    "Change in their total flux, %",
+    "Change in one star's flux, %",
+    "The sky's noise, over the input's",
+)
 
 
 def denoise(pixels: np.ndarray, **options: Any) -> np.ndarray:
@@ -35,7 +42,7 @@ def simulated_skies() -> Iterator[tuple[str, np.ndarray, np.ndarray, float]]:
             yield f"{crowding}, {noise}", clean, noisy.astype(np.float32), 10.0
 
 
-def star_row(name: str, reference: np.ndarray, noisy: np.ndarray, sigma: float) -> list[object]:
+def star_figures(reference: np.ndarray, noisy: np.ndarray, sigma: float) -> list[float]:
     """Compare the stars with the truth, or with the noisy frame itself if it is a real one."""
     result, sky = denoise(noisy).astype(float), ndimage.median_filter(reference, 21)
     is_peak = (reference == ndimage.maximum_filter(reference, 5)) & (reference - sky > PEAK_SIGMAS * sigma)
@@ -45,8 +52,8 @@ def star_row(name: str, reference: np.ndarray, noisy: np.ndarray, sigma: float) 
     change = 100 * np.abs(after / before - 1)
     is_sky = ndimage.uniform_filter(reference, 5) - sky < sigma
     grain = [(image - (sky if reference is noisy else reference))[is_sky].std() for image in (noisy, result)]
-    percents = (100 * np.mean(heights < 0.8), 100 * (after.sum() / before.sum() - 1), *np.quantile(change, [0.5, 1]))
-    return [name, int(is_peak.sum()), *map(float, percents), float(grain[1] / grain[0])]
+    total = 100 * abs(after.sum() / before.sum() - 1)
+    return [100 * np.mean(heights < 0.8), total, change.max(), grain[1] / grain[0]]
 
 
 def star_fields(data: Path) -> None:
@@ -55,8 +62,13 @@ def star_fields(data: Path) -> None:
         image = fits.getdata(path).astype(np.float32)
         sigma = 1.4826 * np.median(np.abs(image - ndimage.median_filter(image, 21)))
         fields.append((f"`{path.name}`", image, image, sigma))
-    header = ["Field", "Stars", "Lose a fifth, %", "Total flux, %", "A star's flux, median %", "Worst %", "Sky's noise"]
-    print_table(f"Stars {PEAK_SIGMAS} sigma above the sky", header, (star_row(*field) for field in fields))
+
+    def rows() -> Iterator[list[object]]:
+        figures = np.array([star_figures(*field) for _, *field in fields])
+        for measure, column in zip(STAR_MEASURES, figures.T, strict=True):
+            yield [measure, column.max(), fields[column.argmax()][0]]
+
+    print_table(f"Stars {PEAK_SIGMAS} sigma above the sky", ["Measure", "Worst", "Field"], rows())
 
 
 def bad_pixels(data: Path) -> None:
@@ -80,27 +92,24 @@ def bad_pixels(data: Path) -> None:
             ),
         ]
 
-    print_table("The good pixels' error, over that without bad pixels", ["Scene", *faults], map(row, scenes))
+    print_table("The good pixels' error, over that with no bad pixels", ["Scene", *faults], map(row, scenes))
 
 
 def photon_counts() -> None:
-    def row(peak: float) -> list[object]:
-        cells: list[object] = [peak]
-        for dtype in ("float32", "uint16"):
-            errors, lights = [], []
-            for seed in range(5):
-                rng = np.random.default_rng([SEED, seed])
-                clean = frames.cells(rng, 160)
-                clean *= peak / clean.max()
-                noisy = rng.poisson(clean).astype(np.uint16)
-                result = denoise(noisy, dtype=dtype)
-                errors.append(np.linalg.norm(result - clean) / np.linalg.norm(noisy - clean))
-                lights.append(100 * (result.sum(dtype=float) / noisy.sum() - 1))
-            cells += [float(max(errors)), float(max(lights, key=abs))]
-        return cells
+    def row(dtype: str) -> list[object]:
+        errors, lights = [], []
+        for peak, seed in itertools.product((0.3, 0.5, 1.0, 3.0), range(5)):
+            rng = np.random.default_rng([SEED, seed])
+            clean = frames.cells(rng, 160)
+            clean *= peak / clean.max()
+            noisy = rng.poisson(clean).astype(np.uint16)
+            result = denoise(noisy, dtype=dtype)
+            errors.append(float(np.linalg.norm(result - clean) / np.linalg.norm(noisy - clean)))
+            lights.append(100 * abs(result.sum(dtype=float) / noisy.sum() - 1))
+        return [f"`{dtype}`", max(errors), f"{max(lights):.1f}"]
 
-    header = ["Peak", "Error, as floats", "Light, %", "Error, as integers", "Light, %"]
-    print_table("Photon counts: the worst of five frames of cells", header, map(row, (0.3, 0.5, 1.0, 3.0)))
+    header = ["Result's type", "Error, over the input's", "Change in the total light, %"]
+    print_table("Photon counts with peaks of 0.3 to 3: the worst frame", header, map(row, ("float32", "uint16")))
 
 
 @torch.no_grad()

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -30,39 +30,26 @@ def quality(data: Path, methods: Sequence[str] = METHODS[1:]) -> None:
     clean = load(min((data / "kodak24").glob("*.png")))
     noisy = add_noise(clean, SIGMA / 255, seed=0)
 
-    def row(method: str, sigma: float | None) -> list[object]:
+    def change(method: str, sigma: float | None) -> float:
         whole, tiled = (tp.denoise(noisy, sigma, method=method, tile_size=size) for size in (4096, TILE_SIZE))
-        squares = (255 * (tiled - whole)).square()
-        worst_line = max(squares.mean((0, 1, axis)).max().sqrt().item() for axis in (2, 3))
-        scores = [f"{psnr(result, clean):.3f}" for result in (whole, tiled)]
-        return [method, "estimated" if sigma is None else "given", *scores, f"{worst_line:.4f}"]
+        return abs(psnr(tiled, clean) - psnr(whole, clean))
 
-    print_table(
-        f"Tiles of {TILE_SIZE} against none: Kodak's first image, sigma {SIGMA}",
-        ["Method", "Noise", "Untiled, dB", "Tiled, dB", "RMS difference along the worst row or column, of 255"],
-        (row(method, sigma) for method in methods for sigma in (SIGMA / 255, None)),
-    )
+    rows = ([f"`{method}`", f"{max(change(method, sigma) for sigma in (SIGMA / 255, None)):.3f}"] for method in methods)
+    print_table(f"Tiles of {TILE_SIZE} pixels against none", ["Method", "Change in PSNR, dB"], rows)
 
 
-def speed(data: Path, methods: Sequence[str] = LARGE_METHODS) -> None:
-    def row(method: str) -> list[object]:
-        small, large = (_measure(data, method, size)[0] / (size[0] * size[1] / 1e6) for size in SIZES)
-        return [method, small, large, large / small]
-
-    print_table(
-        "Seconds a megapixel for `torchpatch denoise` on a colour JPEG, with the noise estimated",
-        ["Method", "2.4 megapixels", "24 megapixels", "Ratio"],
-        map(row, methods),
-    )
-    print_table("A header past the pixel limit, under a 2 GiB cap", ["Seconds to refuse it"], [[_refusal_time()]])
+def _print_by_size(data: Path, title: str, cell: Callable[[float, float], str]) -> None:
+    rows = ([f"`{method}`", *(cell(*_measure(data, method, size)) for size in SIZES)] for method in LARGE_METHODS)
+    print_table(title, ["Method", "2.4 megapixels", "24 megapixels"], rows)
 
 
-def memory(data: Path, methods: Sequence[str] = LARGE_METHODS) -> None:
-    print_table(
-        "Peak memory of the whole `torchpatch denoise` process, MiB",
-        ["Method", "2.4 megapixels", "24 megapixels"],
-        ([method, *(round(_measure(data, method, size)[1]) for size in SIZES)] for method in methods),
-    )
+def speed(data: Path) -> None:
+    _print_by_size(data, "The command's seconds a megapixel", lambda seconds, _: f"{seconds:.1f}")
+    print_table("A header past the pixel limit", ["Seconds to refuse it"], [[f"{_refusal_time():.1f}"]])
+
+
+def memory(data: Path) -> None:
+    _print_by_size(data, "The command's peak memory, MiB", lambda _, mib: f"{mib:.0f}")
 
 
 def _mosaic(data: Path, height: int, width: int) -> np.ndarray:
@@ -78,13 +65,14 @@ def _mosaic(data: Path, height: int, width: int) -> np.ndarray:
 
 @functools.cache
 def _measure(data: Path, method: str, size: tuple[int, int]) -> tuple[float, float]:
-    """Return a new process's seconds and peak MiB. A small file goes first, so that loading is not timed."""
+    """Return a new process's seconds a megapixel and peak MiB. A small file goes first, to load the kernels."""
     with tempfile.TemporaryDirectory() as folder:
         paths = [f"{folder}/small.jpg", f"{folder}/large.jpg"]
         mosaic = _mosaic(data, *size)
         write_image(paths[0], mosaic[:256, :256])
         write_image(paths[1], mosaic)
-        return in_new_process(_run_commands, paths, method, torch.get_num_threads())
+        seconds, mib = in_new_process(_run_commands, paths, method, torch.get_num_threads())
+    return seconds / (size[0] * size[1] / 1e6), mib
 
 
 def _run_commands(paths: list[str], method: str, threads: int) -> tuple[float, float]:

@@ -1,22 +1,20 @@
 """Non-local means with the L2 and WDM distances, beside OpenCV and scikit-image."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import cv2
 import numpy as np
 import torch
 from scipy.optimize import minimize_scalar
-from skimage.restoration import denoise_nl_means
 from torch import Tensor
 
 import torchpatch as tp
 from benchmarks import protocol
-from benchmarks.peers import opencv_nlm, skimage_nlm, to_array, to_bytes
-from benchmarks.protocol import SPEED_SIGMA, Method
+from benchmarks.peers import opencv_nlm, skimage_nlm
+from benchmarks.protocol import Method
 
 # Each image of the paper's Table 1 that we have, with WDM's gain there.
 PAPER_GAINS = {
@@ -45,10 +43,8 @@ def _paper_rows(data: Path) -> Iterator[list[object]]:
     for seed, (name, paper_gain) in enumerate(PAPER_GAINS.items()):
         clean = protocol.load(data / name)
         best = partial(best_psnr, protocol.add_noise(clean, sigma, seed), clean, sigma, patch_size=5, search_size=21)
-        figures = [paper_gain]
-        for subtract_noise in (False, True):
-            l2, wdm = (best(distance=distance, subtract_noise=subtract_noise) for distance in ("l2", "wdm"))
-            figures += [l2, wdm, wdm - l2]
+        l2, wdm = (best(distance=distance, subtract_noise=False) for distance in ("l2", "wdm"))
+        figures = [l2, wdm, wdm - l2, paper_gain, best(distance="l2"), best(distance="wdm")]
         table.append(figures)
         yield [Path(name).stem.split("_")[-1].title(), *figures]
     yield ["Mean", *np.mean(table, 0).tolist()]
@@ -56,44 +52,18 @@ def _paper_rows(data: Path) -> Iterator[list[object]]:
 
 def quality(data: Path) -> None:
     protocol.print_table(
-        "WDM against L2: PSNR (dB) at sigma 25, patch 5, search 21, the best bandwidth for each image",
-        ["Image", "Paper's gain", "L2", "WDM", "Gain", "L2, noise subtracted", "WDM, noise subtracted", "Gain"],
+        "WDM against L2, PSNR",
+        ["Image", "L2", "WDM", "Gain", "The paper's gain", "L2, noise subtracted", "WDM, noise subtracted"],
         _paper_rows(data),
     )
     methods: list[Method] = [tp.NLM(), tp.NLM(distance="wdm"), opencv_nlm, skimage_nlm]
     sets = {"Set12": protocol.load_set(data / "set12"), "Kodak 1-8, colour": protocol.load_set(data / "kodak24")[:8]}
-    cases = [*(("Set12", sigma) for sigma in (5, 15, 25, 50, 75)), ("Kodak 1-8, colour", 25)]
+    cases = [*(("Set12", sigma) for sigma in (5, 15, 50, 75)), ("Kodak 1-8, colour", 25)]
     protocol.print_table(
-        "NLM at its defaults: PSNR (dB)",
+        "NLM at its defaults, PSNR",
         ["Set", "Sigma", "L2", "WDM", "OpenCV", "scikit-image"],
         (
             [name, sigma, *(protocol.mean_psnr(method, sets[name], sigma / 255) for method in methods)]
             for name, sigma in cases
         ),
     )
-
-
-def skimage_call(noisy: Tensor, patch_size: int, search_size: int) -> Callable[[], object]:
-    return partial(
-        denoise_nl_means, to_array(noisy), patch_size, search_size // 2, 0.6 * SPEED_SIGMA, sigma=SPEED_SIGMA
-    )
-
-
-def speed(data: Path) -> None:
-    noisy = protocol.speed_image(data)
-    cv2.setNumThreads(torch.get_num_threads())
-    peers: dict[str, Callable[[], object]] = {
-        "OpenCV": partial(cv2.fastNlMeansDenoising, to_bytes(noisy), None, 25, 7, 21),
-        "scikit-image": skimage_call(noisy, 7, 21),
-    }
-    layers = {
-        "L2, patch 7, search 21": tp.NLM(patch_size=7, search_size=21),
-        "WDM, patch 5, search 21": tp.NLM(patch_size=5, search_size=21, distance="wdm"),
-        "L2, defaults": tp.NLM(),
-    }
-    protocol.print_speeds("NLM speed; the peers use patch 7, search 21", layers, noisy, peers)
-
-
-def memory(_: Path) -> None:
-    layers = {"L2, search 35": tp.NLM(search_size=35), "WDM, search 35": tp.NLM(search_size=35, distance="wdm")}
-    protocol.print_memory("NLM", layers)

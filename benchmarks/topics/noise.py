@@ -1,6 +1,7 @@
 """`estimate_sigma` beside scikit-image's wavelet median."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import mean
 
@@ -28,20 +29,18 @@ def quality(data: Path) -> None:
 
     print_table(
         "Mean relative error of the estimated sigma on BSD68, %",
-        ["Estimator", *(f"sigma {sigma}" for sigma in SIGMAS)],
-        ([name, *(error(estimator, sigma / 255) for sigma in SIGMAS)] for name, estimator in ESTIMATORS.items()),
+        ["Estimator", *(f"Sigma {sigma}" for sigma in SIGMAS)],
+        (
+            [name, *(f"{error(estimator, sigma / 255):.1f}" for sigma in SIGMAS)]
+            for name, estimator in ESTIMATORS.items()
+        ),
     )
 
 
 def speed(data: Path) -> None:
-    images = {"512×512 grey": speed_image(data), "24 megapixels, colour": torch.rand(1, 3, 4000, 6000)}
+    images = {"512×512, grey": speed_image(data), "24 megapixels, colour": torch.rand(1, 3, 4000, 6000)}
 
-    def milliseconds(noisy: Tensor) -> list[float]:
-        calls = {"white": lambda: tp.estimate_sigma(noisy), "real": lambda: tp.NoiseModel.estimate(noisy)}
-        return [1000 * seconds for seconds in best_times(calls, rounds=3).values()]
-
-    print_table(
-        "Time to estimate the noise, ms",
-        ["Image", "`tp.estimate_sigma`", "`tp.NoiseModel.estimate`"],
-        ([name, *milliseconds(noisy)] for name, noisy in images.items()),
-    )
+    for name, estimate in (("tp.estimate_sigma", tp.estimate_sigma), ("NoiseModel.estimate", tp.NoiseModel.estimate)):
+        times = best_times({size: partial(estimate, noisy) for size, noisy in images.items()}, rounds=3)
+        rows = ([size, round(1000 * seconds)] for size, seconds in times.items())
+        print_table(f"The time of `{name}`", ["Image", "ms"], rows)

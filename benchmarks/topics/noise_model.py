@@ -1,5 +1,6 @@
 """`NoiseModel.estimate` against the true noise: the dB that it loses, the harm that it does, and its bounds."""
 
+import functools
 import math
 import warnings
 from collections.abc import Iterator, Sequence
@@ -90,36 +91,39 @@ class Score:
         return cls(frame, error / frame.input_error, warned, lost, is_within_bounds(frame))
 
 
-def print_scores(scores: Sequence[Score]) -> None:
+def print_scores(crossed: Sequence[frames.Frame]) -> None:
+    scores = functools.cache(lambda: [Score.of(frame) for frame in crossed])
+
     def row(name: str) -> list[object]:
-        own = [score for score in scores if name in (score.frame.noise, score.frame.scene, "All")]
+        own = [score for score in scores() if name in (score.frame.noise, "all")]
         lost = [score.lost for score in own if score.lost is not None]
         bounded = [score.is_bounded for score in own if score.is_bounded is not None]
-        silent = [score.ratio for score in own if not score.warned]
         return [
-            name,
-            len(own),
+            name[0].upper() + name[1:],
             *(map(float, np.quantile(lost, [0.5, 0.9, 1])) if lost else [""] * 3),
-            len(own) - len(silent),
-            sum(ratio > WORSE for ratio in silent),
-            max(silent, default=""),
-            f"{np.mean(bounded):.0%}" if bounded else "",
+            round(100 * np.mean([score.warned for score in own])),
+            round(100 * np.mean(bounded)) if bounded else "",
         ]
 
-    header = ["Frames", "Count", "dB lost, median", "Worst tenth", "Worst", "Warned", "Worse, unwarned"]
-    header += ["Worst error, unwarned", "Within bounds"]
-    names = [*frames.NOISES, *dict.fromkeys(score.frame.scene for score in scores), "All"]
-    print_table("Against the true noise model, by noise and by scene", header, map(row, names))
+    def harmed() -> Iterator[list[object]]:
+        worse = [score for score in scores() if score.ratio > WORSE]
+        silent = [score.ratio for score in worse if not score.warned]
+        yield [len(crossed), len(worse), len(silent), max(silent, default="")]
+
+    header = ["Noise", "Median", "Worst tenth", "Worst", "Warned, %", "True level within the bounds, %"]
+    print_table("The dB lost against the true noise model", header, map(row, [*frames.NOISES, "all"]))
+    header = ["Frames", "Came out worse", "Of those, with no warning", "Their worst error, over the input's"]
+    print_table("Frames that were harmed", header, harmed())
 
 
 def moved(pixels: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    yield "Flipped", pixels[::-1, ::-1]
-    yield "Transposed", pixels.swapaxes(0, 1)
-    yield "Shifted by 3", np.roll(pixels, (3, 3), (0, 1))
-    yield "Cropped by 1 and 5", pixels[1:, 5:]
+    yield "Flipped or transposed", pixels[::-1, ::-1]
+    yield "Flipped or transposed", pixels.swapaxes(0, 1)
+    yield "Shifted or cropped by a few pixels", np.roll(pixels, (3, 3), (0, 1))
+    yield "Shifted or cropped by a few pixels", pixels[1:, 5:]
 
 
-def print_stability(some: Sequence[frames.Frame]) -> None:
+def stability_rows(some: Sequence[frames.Frame]) -> Iterator[list[object]]:
     changes: dict[str, list[float]] = {}
     for frame in some:
         middle = as_image(np.median(frame.truth.clean, keepdims=True))
@@ -127,35 +131,27 @@ def print_stability(some: Sequence[frames.Frame]) -> None:
         for name, pixels in moved(frame.pixels):
             after = tp.NoiseModel.estimate(as_image(pixels)).sigma_map(middle).item()
             changes.setdefault(name, []).append(100 * abs(after - before) / (max(after, before) or 1))
-    rows = ([name, *map(float, np.quantile(values, [0.5, 0.9, 1]))] for name, values in changes.items())
-    print_table(f"The change in sigma on {len(some)} frames, %", ["Frame", "Median", "Worst tenth", "Worst"], rows)
+    for name, values in changes.items():
+        yield [name, *(f"{change:.1f}" for change in np.quantile(values, [0.5, 0.9, 1]))]
 
 
-def print_cameras(photographs: Sequence[np.ndarray], seed: int) -> None:
-    found: dict[str, list[tuple[float, float]]] = {}
-    for name, shots in cameras.draw_shots(photographs, seed=seed):
+def camera_rows(data: Path) -> Iterator[list[object]]:
+    photographs = [(255 * image[0]).round().byte().movedim(0, -1).numpy() for image in load_set(data / "kodak24")]
+    shares: dict[str, list[float]] = {}
+    for name, shots in cameras.draw_shots(photographs, seed=SEED):
         mean, truth = shots[1:].mean(0), math.sqrt(shots.var(0, ddof=1).mean())
         level = tp.NoiseModel.estimate(as_image(shots[0])).sigma_map(as_image(mean)).square().mean().sqrt().item()
-        # The mean of the other shots has a little noise of its own, which is taken off.
-        errors = [
-            np.mean((image - mean) ** 2) - truth**2 / len(shots[1:]) for image in (shots[0], denoise(shots[0])[0])
-        ]
-        found.setdefault(name, []).append((level / truth, 10 * math.log10(errors[0] / errors[1])))
-
-    def row(name: str) -> list[object]:
-        shares, gains = np.transpose(found[name])
-        return [name, len(shares), *map(float, (*np.quantile(shares, [0.5, 0.1, 0.9]), gains.mean(), gains.min()))]
-
-    header = ["Smoothing", "Frames", "Median", "Lowest tenth", "Highest tenth", "Mean gain, dB", "Least gain"]
-    print_table("Cameras that smooth and save JPEG: the level found, over the true one", header, map(row, found))
+        shares.setdefault(name, []).append(level / truth)
+    for name, found in shares.items():
+        yield [name, *np.quantile(found, [0.5, 0.1]).tolist()]
 
 
 @torch.no_grad()
 def quality(data: Path) -> None:
     photographs = [image[0, 0].double().numpy() for image in load_set(data / "bsd68")]
     crossed = list(frames.draw_frames(photographs, rounds=ROUNDS, seed=SEED))
-    print_scores([Score.of(frame) for frame in crossed])
-    print_stability([frame for frame in crossed[: len(crossed) // 5] if frame.noise != "none"])
-    print_cameras(
-        [(255 * image[0]).round().byte().movedim(0, -1).numpy() for image in load_set(data / "kodak24")], SEED
-    )
+    print_scores(crossed)
+    rows = stability_rows([frame for frame in crossed[: len(crossed) // 5] if frame.noise != "none"])
+    print_table("The change in a frame's estimated sigma, %", ["Frame", "Median", "Worst tenth", "Worst"], rows)
+    header = ["Camera's smoothing", "Median", "Lowest tenth"]
+    print_table("The level found in a camera's JPEG, over the true one", header, camera_rows(data))

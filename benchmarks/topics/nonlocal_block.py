@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 import torchpatch as tp
-from benchmarks.protocol import best_times, extra_memory, load_set, mean_psnr, print_table
+from benchmarks.protocol import best_times, extra_memory, load_set, mean_psnr, print_table, slashed
 from benchmarks.topics.training import train
 
 _SIGMA = 25 / 255
@@ -34,21 +34,21 @@ def quality(data: Path) -> None:
         models, times = zip(*(_timed(data, steps, *options, seed=seed) for seed in _SEEDS), strict=True)
         scores, seconds[name] = [mean_psnr(model, images, _SIGMA) for model in models], mean(times)
         weights = sum(value.numel() for value in models[0].parameters())
-        return [name, weights, steps, round(mean(times)), " / ".join(f"{one:.2f}" for one in scores), mean(scores)]
+        return [name, weights, steps, round(mean(times)), slashed(scores), mean(scores)]
 
     def equal_time() -> list[object]:
         setup, trial = (_timed(data, steps, *_PLAIN)[1] for steps in (1, _TRIAL_STEPS))
-        steps = round(_TRIAL_STEPS * (seconds["With the block"] - setup) / (trial - setup))
-        return row("Plain, as much time", steps, *_PLAIN)
+        steps = round(_TRIAL_STEPS * (seconds["With one `NonLocal`"] - setup) / (trial - setup))
+        return row("Plain, for as much time", steps, *_PLAIN)
 
     _timed(data, 1)  # loads the kernels
     rows = (
-        partial(row, "With the block", _STEPS),
+        partial(row, "With one `NonLocal`", _STEPS),
         partial(row, "Plain, one channel wider", _STEPS, *_PLAIN, "--model.model.init_args.width=17"),
         equal_time,
     )
-    header = ["CNN", "Weights", "Steps", "CPU seconds", "PSNR for each seed", "PSNR"]
-    print_table("A CNN with and without NonLocal, Set12, sigma 25", header, (measure() for measure in rows))
+    header = ["CNN", "Weights", "Steps", "Processor seconds", "PSNR, three seeds", "Mean"]
+    print_table("A CNN with and without the block", header, (measure() for measure in rows))
 
 
 def speed(data: Path) -> None:
@@ -63,8 +63,9 @@ def speed(data: Path) -> None:
         layer(features).backward(gradient)
 
     times = best_times({name: partial(both_passes, layer) for name, layer in layers.items()}, rounds=10)
-    rows = ([name, 1000 * seconds, seconds / times["3×3 convolution"]] for name, seconds in times.items())
-    print_table("Forward and backward on 4×32×64×64", ["Layer", "ms", "Convolutions"], rows)
+    convolution = times["3×3 convolution"]
+    rows = ([name, round(1000 * seconds), f"{seconds / convolution:.1f}"] for name, seconds in times.items())
+    print_table("Forward and backward on 4×32×64×64", ["Layer", "ms", "Over the convolution"], rows)
 
 
 class _OnFeatures(nn.Module):
@@ -80,4 +81,4 @@ class _OnFeatures(nn.Module):
 
 def memory(data: Path) -> None:
     rows = ([side, round(extra_memory(_OnFeatures(side), 512))] for side in (11, 31))
-    print_table("NonLocal(32), 512×512, forward and backward", ["Window", "Extra MiB"], rows)
+    print_table("The extra memory of `NonLocal(32)` on 512×512 features", ["Window", "MiB"], rows)

@@ -97,10 +97,10 @@ def volume(data: Path) -> None:
     methods: dict[str, Callable[[], Tensor]] = {
         "Page by page": partial(denoise, noisy, VOLUME_SIGMA, 1),
         "Across pages": partial(denoise, noisy, VOLUME_SIGMA),
-        "bm4d package": lambda: torch.from_numpy(bm4d.bm4d(noisy[:, 0].numpy(), VOLUME_SIGMA))[:, None].float(),
+        "The bm4d package": lambda: torch.from_numpy(bm4d.bm4d(noisy[:, 0].numpy(), VOLUME_SIGMA))[:, None].float(),
     }
     results = ((name, *timed(method)) for name, method in methods.items())
-    rows = ([name, protocol.psnr(result, clean), seconds] for name, result, seconds in results)
+    rows = ([name, protocol.psnr(result, clean), f"{seconds:.1f}"] for name, result, seconds in results)
     protocol.print_table("The central 96³ of BrainWeb, noise of 11 %", ["Method", "PSNR", "Processor seconds"], rows)
 
 
@@ -157,8 +157,8 @@ def harm(data: Path) -> None:
             shares = kept(height, None).tolist()
             yield [height, kept(height, 1)[4].item(), shares.pop(4), max(map(abs, shares))]
 
-    header = ["Height in sigmas", "Kept, page by page", "Kept, across pages", "In another frame"]
-    protocol.print_table("Spots of standard deviation 1.5 in one frame of nine, % of their height", header, spot_rows())
+    header = ["Height in sigmas", "Kept, page by page", "Kept, across pages", "Most in another frame"]
+    protocol.print_table("Events in one frame, % of their height", header, spot_rows())
 
 
 def _warm_up() -> None:

@@ -1,7 +1,7 @@
 """Our denoisers as the prior of DeepInverse's solvers. `plug_and_play_peers` measures BM3D in the same way."""
 
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from statistics import mean
 from typing import Any
@@ -42,24 +42,27 @@ def _centre(image: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def print_results(data: Path, priors: Mapping[str, Method], tasks: Iterable[str]) -> None:
+def print_results(title: str, data: Path, priors: Mapping[str, Method], tasks: Collection[str]) -> None:
     crops = [_centre(image) for image in load_set(data / "set12")]
     for prior in priors.values():
         prior(crops[0][..., :32, :32], _SIGMA)  # loads the kernels
 
-    def row(task: str, name: str) -> list[object]:
+    def solve(task: str, prior: Method) -> tuple[list[float], float]:
         physics, seen, build = _tasks()[task]
-        solver, start = build(priors[name]), time.process_time()
+        solver, start = build(prior), time.process_time()
         measured = (seen * add_noise(physics.A(clean), _SIGMA, seed) for seed, clean in enumerate(crops))
         scores = [psnr(solver(image, physics), clean) for image, clean in zip(measured, crops, strict=True)]
-        each = " ".join(f"{score:.2f}" for score in scores)
-        return [task, name, mean(scores), (time.process_time() - start) / len(crops), each]
+        return scores, (time.process_time() - start) / len(crops)
 
-    rows = (row(task, name) for task in tasks for name in priors)
-    print_table("Plug-and-play on crops of Set12", ["Task", "Prior", "PSNR", "CPU seconds a crop", "Each"], rows)
+    def row(name: str) -> list[object]:
+        scores, times = zip(*(solve(task, priors[name]) for task in tasks), strict=True)
+        return [name, *map(mean, scores), min(map(min, scores)), times[0]]
+
+    print_table(title, ["Prior", *tasks, "Worst crop", "Processor seconds to deblur a crop"], map(row, priors))
 
 
 def quality(data: Path) -> None:
     bare = {"WienerNet()": tp.WienerNet(), "NLM()": tp.NLM()}
     wrapped = {f"Prior({name})": tp.Prior(denoiser) for name, denoiser in bare.items()}
-    print_results(data, {f"`{name}`": prior for name, prior in (wrapped | bare).items()}, _tasks())
+    priors = {f"`{name}`": prior for name, prior in (wrapped | bare).items()}
+    print_results("Our denoisers as priors, PSNR", data, priors, _tasks())

@@ -7,4 +7,5 @@ from benchmarks.topics.plug_and_play import DEBLURRING, print_results
 
 
 def quality(data: Path) -> None:
-    print_results(data, {"The bm3d package": lambda image, sigma: peers.bm3d(image, float(sigma))}, [DEBLURRING])
+    priors = {"The bm3d package": lambda image, sigma: peers.bm3d(image, float(sigma))}
+    print_results("BM3D as a prior, PSNR", data, priors, [DEBLURRING])

@@ -13,7 +13,7 @@ from torch import Tensor
 import torchpatch as tp
 from benchmarks import frames
 from benchmarks.peers import to_tensor
-from benchmarks.protocol import load, load_set, mean_psnr, print_table, psnr
+from benchmarks.protocol import add_noise, load, load_set, print_table, psnr
 
 REAL_SETS = ("camera_noise", "microscope_noise", "phone_noise/test")
 WHITE_SIGMAS = (15, 25, 50)
@@ -39,18 +39,20 @@ def real_noise(data: Path) -> None:
         )
         return [f"`{name}`", *scores.mean(0), np.diff(scores).min()]
 
-    print_table("Real noise, PSNR in dB", ["Set", "Input", "`tp.denoise`", "Least gain"], map(row, REAL_SETS))
+    print_table("Real noise, PSNR", ["Set", "Input", "Result", "Least gain on one image"], map(row, REAL_SETS))
 
 
 def white_noise(data: Path) -> None:
     images = load_set(data / "set12")
 
-    def row(sigma: int) -> list[object]:
-        told = mean_psnr(tp.denoise, images, sigma / 255)
-        blind = mean_psnr(lambda noisy, _: tp.denoise(noisy), images, sigma / 255)
-        return [sigma, told, blind, told - blind]
+    def row(level: int) -> list[object]:
+        sigma = level / 255
+        pairs = ((add_noise(clean, sigma, seed), clean) for seed, clean in enumerate(images))
+        lost = [psnr(tp.denoise(noisy, sigma), clean) - psnr(tp.denoise(noisy), clean) for noisy, clean in pairs]
+        return [f"Set12, sigma {level}", mean(lost), max(lost)]
 
-    print_table("Set12 with white noise, PSNR in dB", ["Sigma", "Told", "Not told", "Cost"], map(row, WHITE_SIGMAS))
+    header = ["White noise on", "Mean", "Worst image"]
+    print_table("The dB lost by not giving sigma", header, map(row, WHITE_SIGMAS))
 
 
 def chart(seed: int) -> Tensor:
@@ -74,17 +76,10 @@ def clean_pictures(data: Path) -> None:
 
     def row(name: str) -> list[object]:
         scores = [psnr(denoise_bytes(image), image) for image in kinds[name]]
-        changed = [score for score in scores if score < float("inf")]
-        return [
-            name,
-            len(scores),
-            len(scores) - len(changed),
-            mean(changed) if changed else "",
-            min(changed, default=""),
-        ]
+        return [name, len(scores), scores.count(np.inf), min(scores) if min(scores) < np.inf else ""]
 
-    header = ["Pictures", "Count", "Unchanged", "Mean of the rest", "Worst"]
-    print_table("Clean pictures against themselves, PSNR in dB", header, map(row, kinds))
+    header = ["Pictures", "Count", "Unchanged", "Worst PSNR against itself"]
+    print_table("Clean pictures", header, map(row, kinds))
 
 
 @torch.no_grad()

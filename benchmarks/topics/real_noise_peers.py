@@ -1,7 +1,7 @@
 """BM3D and FFDNet on real noise. Both need a sigma, so each gets an estimated one, and then the best for the set."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import mean
 
@@ -50,13 +50,12 @@ def quality(data: Path) -> None:
     methods: dict[str, Method] = {"FFDNet": lambda noisy, sigma: ffdnets[noisy.shape[1]](noisy, sigma)}
     methods["BM3D"] = peers.bm3d
 
-    def rows() -> Iterator[list[object]]:
-        for name, method in methods.items():
-            for folder in REAL_SETS:
-                pairs = list(real_pairs(data / folder))
-                factor = _best_factor(method, pairs)
-                scores = (_score(method, pairs, sigma_for) for sigma_for in (_estimated, _true_times(factor)))
-                yield [name, f"`{folder}`", *scores, factor]
+    def row(folder: str) -> list[object]:
+        pairs = list(real_pairs(data / folder))
+        cells: list[object] = [f"`{folder}`"]
+        for method in methods.values():
+            cells += (_score(method, pairs, each) for each in (_estimated, _true_times(_best_factor(method, pairs))))
+        return cells
 
-    header = ["Peer", "Set", "With scikit-image's estimate", "With the best sigma", "That sigma over the true level"]
-    print_table("Peers on real noise, PSNR in dB", header, rows())
+    header = ["Set", *(f"{name}, {sigma}" for name in methods for sigma in ("estimated", "best"))]
+    print_table("Peers on real noise, PSNR", header, map(row, REAL_SETS))

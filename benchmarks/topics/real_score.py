@@ -38,7 +38,7 @@ def quality(data: Path) -> None:
     def row(name: str) -> list[object]:
         plain, reference, blurred = np.array([_scores(*pair) for pair in sets[name]]).T
         ranked = f"{(blurred > reference).sum()} of {len(plain)}"
-        return [name, plain.mean(), reference.mean(), np.median(reference), reference.max(), blurred.mean(), ranked]
+        return [name, plain.mean(), reference.mean(), reference.max(), blurred.mean(), ranked]
 
-    header = ["Set", "Reference, no model", "Reference", "Median", "Worst", "Blurred", "Blurred scores worse"]
-    print_table("The W-score under a noise model", header, map(row, sets))
+    header = ["Set", "With no model", "Under the model", "Worst image", "Blurred", "Blurred scores worse"]
+    print_table("The W-score of the clean references", header, map(row, sets))

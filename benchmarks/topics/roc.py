@@ -1,6 +1,6 @@
 """The WDM paper's detection experiment: which dissimilarity best tells noisy copies of one patch from other pairs?"""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
@@ -11,7 +11,7 @@ import torchpatch as tp
 from benchmarks import protocol
 
 PATCHES, PATCH_SIZE, REPEATS = 196, 8, 20
-FALSE_ALARMS = (0.01, 0.1)
+FALSE_ALARMS = 0.1
 MEASURES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "WDM": tp.functional.wdm,
     "L1": lambda a, b: (a - b).abs().sum((-2, -1)),
@@ -42,12 +42,10 @@ def false_alarm_rates(measure: Callable[[Tensor, Tensor], Tensor], centres: Tens
 def quality(data: Path) -> None:
     centres = cluster_centres(protocol.load(data / "set12" / "09_barbara.png"))
 
-    def rows() -> Iterator[list[object]]:
-        for sigma in (50, 100):
-            for name, measure in MEASURES.items():
-                rates = false_alarm_rates(measure, centres, sigma / 255)
-                figures = [1 - rates.mean(), *((rates <= limit).float().mean() for limit in FALSE_ALARMS)]
-                yield [sigma, name, *(f"{figure:.3f}" for figure in figures)]
+    def cells(measure: Callable[[Tensor, Tensor], Tensor], sigma: int) -> list[str]:
+        rates = false_alarm_rates(measure, centres, sigma / 255)
+        return [f"{1 - rates.mean():.3f}", f"{100 * (rates <= FALSE_ALARMS).float().mean():.0f}"]
 
-    header = ["Sigma", "Measure", "ROC area", *(f"Detected at {limit:.0%} false alarms" for limit in FALSE_ALARMS)]
-    protocol.print_table("Detecting similar patches of Barbara", header, rows())
+    header = ["Measure", *(f"{name}, sigma {sigma}" for sigma in (100, 50) for name in ("ROC area", "% detected"))]
+    rows = ([name, *cells(measure, 100), *cells(measure, 50)] for name, measure in MEASURES.items())
+    protocol.print_table("Detecting similar patches", header, rows)

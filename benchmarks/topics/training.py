@@ -3,9 +3,9 @@
 import logging
 import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from statistics import mean, stdev
+from statistics import mean
 from typing import Any
 
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor
 from torchmetrics.functional.image import structural_similarity_index_measure
 
 import torchpatch as tp
-from benchmarks.protocol import add_noise, load_set, mean_psnr, print_table, psnr
+from benchmarks.protocol import add_noise, load_set, mean_psnr, print_table, psnr, slashed
 from benchmarks.topics.tuning import best_bandwidth
 from torchpatch.lightning.cli import TrainingCLI
 
@@ -44,13 +44,16 @@ def filters(data: Path) -> None:
     models = {
         "CAWF, the paper's settings": lambda: tp.CAWF(),
         "CAWF, `cawf_supervised`": lambda: train("cawf_supervised", data),
-        "NLM, `nlm_whiteness`": lambda: train("nlm_whiteness", data),
+        "NLM, `nlm_whiteness`, which sees no clean image": lambda: train("nlm_whiteness", data),
         "NLM, a bandwidth for each pixel, `nlm_bandwidth_cnn`": lambda: train("nlm_bandwidth_cnn", data),
     }
-    rows = [(name, mean_psnr(build(), images, _SIGMA)) for name, build in models.items()]
-    rows.append(("NLM, the best bandwidth for the set", best_bandwidth(nlm, lambda: mean_psnr(nlm, images, _SIGMA))[1]))
-    rows.append(("NLM, the best bandwidth for each image", mean(best_for(*item) for item in enumerate(images))))
-    print_table("Trained filters, Set12, sigma 25", ["", "PSNR"], rows)
+
+    def rows() -> Iterator[tuple[str, float]]:
+        yield from ((name, mean_psnr(build(), images, _SIGMA)) for name, build in models.items())
+        yield "NLM, the best bandwidth for the set", best_bandwidth(nlm, lambda: mean_psnr(nlm, images, _SIGMA))[1]
+        yield "NLM, the best bandwidth for each image", mean(best_for(*item) for item in enumerate(images))
+
+    print_table("Trained filters", ["Filter", "PSNR"], rows())
 
 
 @torch.no_grad()
@@ -71,11 +74,10 @@ def losses(data: Path) -> None:
         ratios, similarities, scores = zip(
             *(_scores(train(config, data, seed), images) for seed in _SEEDS), strict=True
         )
-        spreads = (f"{mean(values):.4f} ± {stdev(values):.4f}" for values in (similarities, scores))
-        return [f"`{config}`", " / ".join(f"{ratio:.2f}" for ratio in ratios), mean(ratios), *spreads]
+        return [f"`{config}`", slashed(ratios), f"{mean(similarities):.3f}", f"{mean(scores):.3f}"]
 
-    header = ["Config", "PSNR for each seed", "PSNR", "SSIM", "W-score"]
-    print_table("A CNN's losses, Set12, sigma 25", header, map(row, ("cnn", "cnn_whiteness", "cnn_wdm")))
+    header = ["Config", "PSNR, three seeds", "Mean SSIM", "Mean W-score"]
+    print_table("A small CNN under three losses", header, map(row, ("cnn", "cnn_whiteness", "cnn_wdm")))
 
 
 def quality(data: Path) -> None:

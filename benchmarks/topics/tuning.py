@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
 from pathlib import Path
 from statistics import mean
 from typing import Any, Literal
@@ -16,12 +15,8 @@ from benchmarks.protocol import SPEED_SIGMA, add_noise, best_times, load_set, pr
 
 LOSSES: tuple[Literal["whiteness", "sure"], ...] = ("whiteness", "sure")
 _OTHERS: dict[str, Callable[[], nn.Module]] = {
-    "NLM, WDM": lambda: tp.NLM(distance="wdm"),
-    "AdaptiveNLM": lambda: tp.AdaptiveNLM(),
-    "CAWF": lambda: tp.CAWF(),
-    "Cascade": lambda: tp.Cascade(),
-    "CascadeNet": lambda: tp.CascadeNet(),
-    "WienerNet": lambda: tp.WienerNet(),
+    '`NLM(distance="wdm")`': lambda: tp.NLM(distance="wdm"),
+    **{f"`{name}`": getattr(tp, name) for name in ("AdaptiveNLM", "CAWF", "Cascade", "CascadeNet", "WienerNet")},
 }
 
 
@@ -37,30 +32,27 @@ def best_bandwidth(denoiser: tp.NLM, score: Callable[[], float]) -> tuple[float,
     return math.exp(found.x), -found.fun
 
 
-def _shortfalls(clean: Tensor, sigma: float, seed: int) -> list[float]:
-    """dB lost against this image's best bandwidth: for each loss, from 5 times too large and too small."""
+def _shortfalls(clean: Tensor, sigma: float, seed: int, loss: Any) -> Iterator[float]:
+    """dB lost against this image's best bandwidth, from 5 times too large and too small."""
     noisy, denoiser = add_noise(clean, sigma, seed), tp.NLM()
     score = torch.no_grad()(lambda: psnr(denoiser(noisy, sigma), clean))
     bandwidth, best = best_bandwidth(denoiser, score)
-    lost = []
-    for loss in LOSSES:
-        for factor in (5, 1 / 5):
-            denoiser.bandwidth = factor * bandwidth
-            tp.tune(denoiser, noisy, sigma, loss, progress=False)
-            lost.append(best - score())
-    return lost
+    for factor in (5, 1 / 5):
+        denoiser.bandwidth = factor * bandwidth
+        tp.tune(denoiser, noisy, sigma, loss, progress=False)
+        yield best - score()
 
 
 def bandwidths(data: Path) -> None:
-    images = load_set(data / "set12")
+    images, levels = load_set(data / "set12"), (15, 25, 50)
 
-    def row(sigma: int) -> list[object]:
-        columns = zip(*(_shortfalls(clean, sigma / 255, seed) for seed, clean in enumerate(images)), strict=True)
-        return [sigma, *(f"{mean(column):.3f} ({max(column):.2f})" for column in columns)]
+    def cell(loss: str, level: int) -> str:
+        lost = [each for seed, clean in enumerate(images) for each in _shortfalls(clean, level / 255, seed, loss)]
+        return f"{mean(lost):z.2f} ({max(lost):z.2f})"
 
-    header = ["sigma", *(f"{loss}, from {start}" for loss in LOSSES for start in ("5×", "1/5"))]
-    title = "dB that tuned NLM loses to each image's best bandwidth, Set12: mean (worst image)"
-    print_table(title, header, map(row, (15, 25, 50)))
+    rows = ([f'`"{loss}"`', *(cell(loss, level) for level in levels)] for loss in LOSSES)
+    title = "The dB that a tuned NLM loses on Set12: the mean, and the worst image"
+    print_table(title, ["Loss", *(f"Sigma {level}" for level in levels)], rows)
 
 
 def other_denoisers(data: Path) -> None:
@@ -76,7 +68,8 @@ def other_denoisers(data: Path) -> None:
             yield result
 
     rows = ([name, *(mean(results(build, loss)) for loss in (None, *LOSSES))] for name, build in _OTHERS.items())
-    print_table("PSNR after tuning from the defaults, first three of Set12, sigma 25", ["", "untuned", *LOSSES], rows)
+    header = ["Denoiser", "Untuned", *(f'`"{loss}"`' for loss in LOSSES)]
+    print_table("PSNR after tuning from the defaults", header, rows)
 
 
 def quality(data: Path) -> None:
@@ -87,10 +80,9 @@ def quality(data: Path) -> None:
 def speed(data: Path) -> None:
     noisy = speed_image(data)
 
-    def tune(loss: Any) -> None:
+    def tune() -> None:
         denoiser = tp.NLM()
         denoiser.bandwidth = 5 * denoiser.bandwidth
-        tp.tune(denoiser, noisy, SPEED_SIGMA, loss, progress=False)
+        tp.tune(denoiser, noisy, SPEED_SIGMA, progress=False)
 
-    times = best_times({loss: partial(tune, loss) for loss in LOSSES}, rounds=3)
-    print_table("`tune` on NLM, 512×512, from 5 times the default bandwidth", ["Loss", "Seconds"], times.items())
+    print_table("The time of `tp.tune`", ["Denoiser", "Seconds"], best_times({"`NLM`": tune}, rounds=3).items())

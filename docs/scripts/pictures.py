@@ -4,6 +4,7 @@ The photographs are scikit-image's CC0 samples: the cameraman by Lav Varshney, a
 deep field is NASA's, from the Hubble Space Telescope, and is in the public domain.
 """
 
+import json
 import sys
 from pathlib import Path
 from typing import Any
@@ -181,6 +182,27 @@ def deblurring() -> Figure:
     return figure
 
 
+def quality_and_time() -> Figure:
+    stored = json.loads((FOLDER.parents[1] / "benchmarks/results/topics/overview.json").read_bytes())
+    rows = [row.values() for row in stored["Quality and time"]["rows"]]
+    points = {name: (float(seconds), float(psnr)) for name, psnr, seconds in rows if seconds}
+    figure, ax = pyplot.subplots(figsize=(8.2, 4.6), layout="constrained")
+    ax.set(xscale="log", xlabel="Seconds for 512×512 on two cores", ylabel="PSNR, Set12, sigma 25 (dB)")
+    for label, is_ours, marker in (("torchpatch", True, "o"), ("Other libraries", False, "s")):
+        chosen = [point for name, point in points.items() if name.startswith("`") == is_ours]
+        ax.scatter(*zip(*chosen, strict=True), 45, marker=marker, label=label)
+    offsets = {'NLM(distance="wdm")': (-60, 8), "WienerNet": (-36, 8), "FFDNet": (-43, -5)}  # where labels crowd
+    for name, point in points.items():
+        short = name.strip("`").split(",")[0]
+        ax.annotate(short, point, offsets.get(short, (7, -3)), textcoords="offset points")
+    ax.margins(y=0.1)
+    ax.set_xlim(right=4 * max(seconds for seconds, _ in points.values()))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.grid(alpha=0.3)
+    ax.legend(loc="upper left")
+    return figure
+
+
 def add_noise(clean: Tensor, sigma: float) -> Tensor:
     return clean + sigma * torch.randn(clean.shape)
 
@@ -201,8 +223,12 @@ def compare(images: dict[str, Tensor], clean: Tensor, axes: Axes | np.ndarray) -
 
 if __name__ == "__main__":
     every = nlm, adaptive_nlm, wdm, w_map, cawf, rcr, cascade, wiener_net, real_noise, stacks, deblurring
-    drawings = {draw.__name__: draw for draw in every}
+    drawings = {draw.__name__: draw for draw in (*every, quality_and_time)}
     for name in sys.argv[1:] or drawings:
         torch.manual_seed(0)
         with torch.no_grad():
-            drawings[name]().savefig(FOLDER / f"{name}.jpg", dpi=100, pil_kwargs={"quality": 80, "subsampling": 0})
+            figure = drawings[name]()
+        if name == "quality_and_time":  # JPEG would smear its lines
+            figure.savefig(FOLDER / f"{name}.png", dpi=100)
+        else:
+            figure.savefig(FOLDER / f"{name}.jpg", dpi=100, pil_kwargs={"quality": 80, "subsampling": 0})
