@@ -196,7 +196,7 @@ def quality_and_time() -> Figure:
         short = name.strip("`").split(",")[0]
         ax.annotate(short, point, offsets.get(short, (7, -3)), textcoords="offset points")
     ax.margins(y=0.1)
-    ax.set_xlim(right=4 * max(seconds for seconds, _ in points.values()))
+    ax.set_xlim(right=6 * max(seconds for seconds, _ in points.values()))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.grid(alpha=0.3)
     ax.legend(loc="upper left")
