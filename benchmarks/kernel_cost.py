@@ -40,7 +40,6 @@ _TYPES = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int32: "*i32"}
 class Usage(NamedTuple):
     registers: int
     spilled_bytes: int
-    shared_bytes: int
 
 
 class Launch(NamedTuple):
@@ -72,7 +71,7 @@ class Launch(NamedTuple):
         else:
             listing, labels = _run_on(compiled.asm["cubin"], "cuobjdump", "-res-usage"), ("REG:", "STACK:")
         registers, spilled = (int(re.findall(rf"{label}\s*(\d+)", listing)[0]) for label in labels)
-        return Usage(registers, spilled, compiled.metadata.shared)
+        return Usage(registers, spilled)
 
     def instructions(self) -> Counter[str]:
         """How often one warp runs each opcode. The target must be sm_80."""

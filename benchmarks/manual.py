@@ -4,6 +4,7 @@ A table lies between `<!-- table TOPIC: TITLE -->` and `<!-- end -->`. A summary
 as in `<!-- table TOPIC: TITLE | FIRST CELL | FIRST CELL -->`, and gets no caption.
 """
 
+import argparse
 import re
 from pathlib import Path
 
@@ -42,6 +43,7 @@ def _source(topic: str, table: Table) -> str:
 
 
 def main() -> None:
+    argparse.ArgumentParser(prog="python -m benchmarks.manual", description=__doc__).parse_args()
     for page in PAGES:
         page.write_text(filled(page.read_text(encoding="utf-8")), encoding="utf-8")
 

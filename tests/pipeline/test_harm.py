@@ -14,7 +14,7 @@ import torchpatch as tp
 from benchmarks import frames
 from benchmarks.topics import noise_model
 from tests.support.files import rms
-from torchpatch.noise.clipping import unclip, variance_kept
+from torchpatch.noise.clipping import unclip
 from torchpatch.pipeline.mosaics import looks_like_mosaic
 
 FRAMES = list(frames.draw_frames([skimage.data.camera() / 255], rounds=1, seed=1, sides=(32, 48, 64)))
@@ -195,11 +195,9 @@ class TestPhotonCounts:
 
 
 class TestClipping:
-    def test_the_formulas_agree_with_scipy(self):
+    def test_the_formula_agrees_with_scipy(self):
         for height in (0.0, 0.7, 2.5):
-            mean, square = (stats.norm(height).expect(lambda x, n=n: x**n, lb=0) for n in (1, 2))
-            share = torch.tensor(stats.norm.cdf(-height))
-            assert variance_kept(share).item() == pytest.approx(square - mean**2, rel=1e-4)
+            mean = stats.norm(height).expect(lb=0)
             observed, sigma = torch.full((1, 1, 1, 1), 255 - 10 * mean), torch.tensor(10.0)
             signal = unclip(observed, sigma, torch.tensor([[[-torch.inf, 255]]]))
             assert signal.item() == pytest.approx(255 - 10 * height, abs=0.05)

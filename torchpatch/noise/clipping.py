@@ -9,13 +9,6 @@ _NEWTON_STEPS = 3
 _FAR = 8.0  # in sigmas
 
 
-def variance_kept(clipped_share: Tensor) -> Tensor:
-    """The share of its variance that noise keeps when this share of its values is cut off at one end."""
-    height = -torch.special.ndtri(clipped_share.clamp(1e-9, 1 - 1e-9))
-    above, density = _above_and_density(height)
-    return (height**2 + 1) * above + height * density - (height * above + density) ** 2
-
-
 def unclip(mean: Tensor, sigma: Tensor, limits: Tensor) -> Tensor:
     """Return the signal whose clipped noisy values have this mean (Foi, 2009). `limits` is `(B, C, 2)`, or infinite."""
     signal = mean

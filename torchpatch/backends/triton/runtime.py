@@ -8,6 +8,7 @@ import triton
 import triton.language as tl
 
 from torchpatch.backends.budgets import BUDGETS
+from torchpatch.backends.triton.kernels import is_interpreted
 
 IS_AMD = torch.version.hip is not None
 
@@ -42,7 +43,7 @@ def _start(
 
 def items_a_program(items: int) -> int:
     """For independent items that share a program's code. The interpreter's time goes by programs, so it gets more."""
-    return 16 * items if triton.knobs.runtime.interpret else items
+    return 16 * items if is_interpreted() else items
 
 
 def runs(count: int, values_each: int) -> Iterator[slice]:

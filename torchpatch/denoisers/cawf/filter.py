@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchpatch.backends.selection import recomputed
 from torchpatch.checks import check_choice, check_size
-from torchpatch.denoisers.cawf.guided import guided_sums
 from torchpatch.denoisers.cawf.model import DISTANCE_POWERS, Groups, Spatial, distance_function, values_per_group
 from torchpatch.denoisers.cawf.sums import sums, sums_by
 from torchpatch.ops.chunks import chunks
@@ -104,9 +103,7 @@ class Filter:
         """Average every patch of every group, or without `aggregate` just enough of each reference patch's centre."""
         rows, block_side = (self.num_patches, self.patch_size) if self.aggregate else (1, self.stride | 1)
         image, corners, settings, guide = matched
-        add_up = sums if self.distance == "l2" else partial(sums_by, self.distance)
-        if guide is not None:
-            add_up = partial(guided_sums, self.distance, guide)
+        add_up = sums if self.distance == "l2" and guide is None else partial(sums_by, self.distance, guide)
         total, counts = add_up(image, settings, spatial.within, spatial.cross_for_centre(block_side), corners, rows)
         return self._cropped(total) / self._cropped(spread_over_patches(counts, profile=[1.0] * block_side))
 

@@ -61,18 +61,29 @@ def sums(
         rows: How many of a group's patches are estimated.
     """
     # The largest tensor is brief, and the others are a fraction of its size, so a chunk may be twice the budget.
-    return in_chunks(_total_for_l2, 0.5, image, settings, within, cross, corners, rows)
+    return _in_chunks(_total_for_l2, 0.5, image, settings, within, cross, corners, rows)
 
 
 def sums_by(
-    distance: str, image: Tensor, settings: Tensor, within: Tensor, cross: Tensor, corners: Tensor, rows: int
+    distance: str,
+    guide: Tensor | None,
+    image: Tensor,
+    settings: Tensor,
+    within: Tensor,
+    cross: Tensor,
+    corners: Tensor,
+    rows: int,
 ) -> tuple[Tensor, Tensor]:
-    """`sums`, for any distance between patches. Autograd holds many tensors, so a chunk is half the budget."""
-    total = partial(recomputed, partial(_total, distance))
-    return in_chunks(total, 2, image, settings, within, cross, corners, rows)
+    """`sums`, for any distance between patches, which may be measured on a guide of the image's size.
+
+    The guide goes through the chunks as further channels. Autograd holds many tensors, so a chunk is half the budget.
+    """
+    total = partial(recomputed, partial(_total, distance, image.shape[1]))
+    both = image if guide is None else torch.cat([image, guide], 1)
+    return _in_chunks(total, 2, both, settings, within, cross, corners, rows)
 
 
-def in_chunks(
+def _in_chunks(
     total: Callable[..., Tensor],
     budget_factor: float,
     image: Tensor,
@@ -97,6 +108,7 @@ def in_chunks(
 
 def _total(
     distance: str,
+    channels: int,
     image: Tensor,
     settings: Tensor,
     within: Tensor,
@@ -106,12 +118,15 @@ def _total(
     values: Tensor,
     basis: Tensor,
 ) -> Tensor:
+    """The channels of `image` after the first `channels` are a guide."""
     side, block_side = (math.isqrt(pixels) for pixels in cross.shape)
-    groups = Groups.of(gather(image, corners, side), settings, distance)
+    patches, guides = gather(image, corners, side), image.shape[1] - channels
+    patches, guide = patches.split([channels, guides], 1) if guides else (patches, None)
+    groups = Groups.of(patches, settings, distance, guide)
     estimates = groups.estimate(Decomposed(within, values, basis), cross, blocks.shape[2])
     return aggregate(estimates, blocks, block_side, *image.shape[2:])
 
 
 @with_adjoint(spectral.adjoint, spectral.total, compiled=True)
 def _total_for_l2(*tensors: Tensor) -> Tensor:
-    return _total("l2", *tensors)
+    return _total("l2", tensors[0].shape[1], *tensors)
