@@ -1,9 +1,13 @@
 """Every example in the README and the manual runs. A page's blocks share their variables, in order."""
 
+import argparse
 import os
 import re
+import runpy
 import shlex
 import shutil
+import tomllib
+import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -18,10 +22,9 @@ from torchpatch.io import write_image
 from train.cli import main as train
 
 ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [
-    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text("utf-8"))
-]
+BLOCK = re.compile(r"^```(python|console|yaml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [page for page in MANUAL if BLOCK.search(page.read_text("utf-8"))]
 BRIEFLY = ["--trainer.max_steps=2", "--data.steps_per_epoch=2", "--data.batch_size=2", "--trainer.accelerator=cpu"]
 
 
@@ -59,9 +62,52 @@ def test_examples(page):
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
             exec(compile(code, page, "exec"), variables)
+        elif language == "yaml":
+            Path("example.yaml").write_text(code, encoding="utf-8")
+            run_command("torchpatch train fit --config example.yaml")
         else:
             for line in code.replace("\\\n", " ").splitlines():
                 run_command(line)
+
+
+def blocks(language):
+    found = (re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S) for page in MANUAL)
+    return [block for each in found for block in each]
+
+
+def test_no_block_is_in_a_language_that_goes_unchecked():
+    fences = (re.findall(r"^ *```.*", page.read_text("utf-8"), re.MULTILINE) for page in MANUAL)
+    assert {fence for each in fences for fence in each[::2]} <= {
+        f"```{language}" for language in ("python", "console", "sh", "yaml", "text")
+    }
+
+
+def parse_only(parser):
+    assert not parser.parse_known_args()[1]
+    raise SystemExit("parsed")
+
+
+@pytest.mark.parametrize(
+    "command", [each for block in blocks("sh") for each in re.split(r"&&|(?<!\\)\n", block) if each]
+)
+def test_set_up_and_long_jobs_name_real_extras_files_and_options(command, monkeypatch):
+    words = shlex.split(command.replace("\\\n", " ").replace("$name", "cascade"), comments=True)
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["optional-dependencies"]
+    assert {name for names in re.findall(r"\[(.*?)]", command) for name in names.split(",")} <= set(extras)
+    assert all((ROOT / word).exists() for word in words if word.startswith(("configs/", "docs/", "tests/")))
+    if words[:2] == ["python", "-m"] and words[2] != "train":  # that one has Lightning's own parser
+        monkeypatch.setattr("sys.argv", words[2:])
+        monkeypatch.setattr(argparse.ArgumentParser, "parse_args", parse_only)
+        with pytest.raises(SystemExit, match="parsed"), warnings.catch_warnings(action="ignore"):
+            runpy.run_module(words[2], run_name="__main__")
+
+
+def test_links_between_the_pages_lead_somewhere():
+    """MkDocs checks those within the manual."""
+    for page in (ROOT / "README.md", ROOT / "CHANGELOG.md"):
+        for path, anchor in re.findall(r"]\(([\w/.-]+)#?([\w-]*)\)", page.read_text("utf-8")):
+            assert (ROOT / path).exists()
+            assert not anchor or re.search(f"(?im)^#+ {anchor.replace('-', '.')}$", (ROOT / path).read_text("utf-8"))
 
 
 def test_the_reference_lists_every_public_name():

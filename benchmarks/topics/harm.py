@@ -64,7 +64,7 @@ def star_fields(data: Path) -> None:
         fields.append((f"`{path.name}`", image, image, sigma))
 
     def rows() -> Iterator[list[object]]:
-        figures = np.array([star_figures(*field) for _, *field in fields])
+        figures = np.array([star_figures(*field[1:]) for field in fields])
         for measure, column in zip(STAR_MEASURES, figures.T, strict=True):
             yield [measure, column.max(), fields[column.argmax()][0]]
 

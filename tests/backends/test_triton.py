@@ -58,7 +58,7 @@ def test_memory_does_not_grow_with_the_window(name, monkeypatch):
         )
         return cost_of(name, (1, 3, 2048, 2048), "triton").peak_bytes
 
-    assert peak(61) < 1.1 * peak(21)
+    assert peak(61) < 1.1 * peak(21)  # a smaller window does not fill the budget
 
 
 @pytest.mark.parametrize(("proven", "expected"), [(set(), "torch"), ({"nonlocal_average"}, "triton")])

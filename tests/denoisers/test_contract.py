@@ -186,6 +186,7 @@ class TestValues:
 
     def test_float32_does_not_drift_along_a_long_bright_row(self, denoiser, device):
         noise = add_noise(torch.zeros(1, 1, 2, 8192)).to(device)
+        # Beside 1000, float32 rounds the input itself to 6e-5, which flips near ties between patches.
         assert psnr(denoiser(1000 + noise, 0.1) - 1000, denoiser(noise, 0.1)) > 50
 
     @pytest.mark.parametrize("bad", [float("nan"), float("inf")])
@@ -194,6 +195,7 @@ class TestValues:
         noisy = noisy_scene(16, 260, dtype=torch.float32)
         expected = denoiser(noisy, sigma)
         noisy[..., 5, 5] = bad
+        # Not exactly equal, since the image's spread and an estimated sigma lose a pixel.
         assert psnr(denoiser(noisy, sigma)[..., 200:], expected[..., 200:]) > 45
 
 

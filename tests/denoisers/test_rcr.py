@@ -27,7 +27,7 @@ def test_equals_the_literal_loops(weight, stride, stopping):
     # Sigma is a quarter of this spread, so λ is the weight times (1 + 1/4) / 2.
     result = tp.RCR(correlation_weight=weight, **options)(noisy, 0.08, spread=0.32)
     expected = rcr_reference.rcr(noisy[0, 0].numpy(), 0.08, 0.625 * weight, **options)
-    assert_close(result[0, 0], torch.from_numpy(expected), rtol=0, atol=1e-5)
+    assert_close(result[0, 0], torch.from_numpy(expected), rtol=0, atol=1e-6)
 
 
 def test_learning_helps_on_a_texture_and_leaves_no_seam():
@@ -102,7 +102,7 @@ def test_a_weight_of_zero_has_its_one_sided_gradient():
     layer.correlation_weight = 1e-7
     slope = (layer(noisy, 0.1, dictionary).square().sum() - at_zero) / 1e-7
     assert slope.abs() > 1e-3
-    assert_close(layer.raw_correlation_weight.grad, slope, rtol=1e-3, atol=0)
+    assert_close(layer.raw_correlation_weight.grad, slope, rtol=1e-3, atol=0)  # the slope is a one-sided difference
 
 
 @pytest.mark.parametrize("stopping", ["projection", "power"])

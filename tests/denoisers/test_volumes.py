@@ -218,6 +218,7 @@ def test_gradcheck(name, pages):
     denoiser = configured(DENOISERS[name]().double(), isotropic=True)
     noisy = add_noise(still(pages)).requires_grad_()
     sigma = (0.08 + 0.04 * torch.rand_like(noisy)).requires_grad_()
+    # A larger step would change which patches match. So small a one has more rounding error.
     assert torch.autograd.gradcheck(denoiser, (noisy, sigma), eps=1e-8, atol=1e-4, fast_mode=True)
 
 

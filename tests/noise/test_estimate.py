@@ -127,6 +127,7 @@ def test_fine_noise_on_coarse_noise_is_found_whole(rng):
     model = estimate(rng.normal(clean, 10) + 7 * coarse / coarse.std())
     power = model.sigmas.mean() ** 2 * model.spectrum[0, 0]
     assert power[8:, 8:].mean() == pytest.approx(100, rel=0.1)
+    # This frequency has a period of 32 pixels, and the estimator sees blocks of 16.
     assert power[1, 1] == pytest.approx(100 + 49 * 16 * np.pi * np.exp(-8 * (np.pi / 16) ** 2), rel=0.5)
 
 

@@ -219,7 +219,7 @@ class TestEveryOption:
             tp.denoise(noisy, method=FAST, tile_size=64, **options),
             tp.denoise(noisy, method=tp.load(tmp_path / "model.pt")),
         ):
-            np.testing.assert_allclose(result, expected, atol=0.05)
+            np.testing.assert_allclose(result, expected, atol=0.01)
         assert np.abs(expected - blind(noisy)).mean() > 2
 
     def test_gradients_are_right_and_finite(self, name, rng):
@@ -236,7 +236,7 @@ class TestEveryOption:
 
     def test_units_do_not_matter(self, name, rng):
         noisy, options = cases(rng)[name]
-        np.testing.assert_allclose(1e4 * blind(noisy / 1e4, **options), blind(noisy, **options), atol=0.5)
+        np.testing.assert_allclose(1e4 * blind(noisy / 1e4, **options), blind(noisy, **options), atol=0.01)
 
     def test_flat_tiny_and_colour_images(self, name, rng):
         noisy, options = cases(rng)[name]
@@ -288,7 +288,7 @@ def test_every_tile_gets_its_own_part_of_an_uneven_noise(rng):
     clean, sigma = scene(shape=(96, 320)), np.tile(np.linspace(3, 30, 320, dtype="f4"), (96, 1))
     noisy = rng.normal(clean, sigma).astype("f4")
     whole, tiled = (tp.denoise(noisy, method=FAST, tile_size=size) for size in (320, 64))
-    np.testing.assert_allclose(tiled, whole, atol=0.05)
+    np.testing.assert_allclose(tiled, whole, atol=0.01)
     assert psnr(tiled, clean) > psnr(tp.denoise(noisy, sigma, method=FAST), clean) - 0.5 > psnr(noisy, clean) + 5
 
 
