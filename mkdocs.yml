@@ -53,6 +53,7 @@ nav:
   - Reference:
       - The command line and denoise: command-line.md
       - Files: files.md
+      - Limits: limits.md
       - Real noise: real-noise.md
       - Scientific frames: scientific-frames.md
       - Denoisers as layers: layers.md

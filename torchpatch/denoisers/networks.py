@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from torchpatch import limits
 from torchpatch.checks import check_size
 from torchpatch.denoisers.base import Denoiser, Observation
 from torchpatch.denoisers.nlm.block import NonLocal
@@ -20,9 +21,9 @@ class _Convolutions(nn.Module):
 
     def __init__(self, channels: int, outputs: int, width: int, depth: int, nonlocal_after: Sequence[int] = ()) -> None:
         super().__init__()
-        check_size("channels", channels)
-        check_size("width", width)
-        check_size("depth", depth, least=2)
+        check_size("channels", channels, most=limits.CHANNELS)
+        check_size("width", width, most=limits.NETWORK_WIDTH)
+        check_size("depth", depth, least=2, most=limits.NETWORK_DEPTH)
         for number in nonlocal_after:
             check_size("each of nonlocal_after", number, most=depth - 1)
         hidden = [nn.Conv2d(width if index else channels, width, 3) for index in range(depth - 1)]

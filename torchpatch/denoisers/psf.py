@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpatch import limits
 from torchpatch.backends.precision import matmul
 from torchpatch.checks import check_size, is_inspectable, to_device
 from torchpatch.denoisers.tunable import NON_NEGATIVE, POSITIVE, REAL
 from torchpatch.ops.chunks import chunks
 from torchpatch.ops.grid import mirror_pad
 
-_LARGEST_SIDE = 2049
 _MOST_IMAGE_SIDES, _ALWAYS_LEGAL_SIDE = 4, 257
 _SAMPLES_PER_PIXEL = 4  # along a line of motion
 
@@ -93,11 +93,11 @@ def _one_or_several(values: Tensor) -> Tensor:
 def _offsets(name: str, values: Tensor, reach: float, size: int | None) -> Tensor:
     """The pixels' distances from the centre. By default they go as far as `reach` times the largest value."""
     if size is None:
-        largest, limit = values.max().item(), _LARGEST_SIDE // 2 / reach
+        largest, limit = values.max().item(), limits.PSF_SIDE // 2 / reach
         if largest > limit:
             raise ValueError(f"{name} must be at most {limit:g} pixels, got {largest:g}")
         size = 2 * math.ceil(reach * largest) + 1
-    check_size("size", size, most=_LARGEST_SIDE, odd=True)
+    check_size("size", size, most=limits.PSF_SIDE, odd=True)
     return torch.arange(size, dtype=values.dtype, device=values.device) - size // 2
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpatch import limits
 from torchpatch.backends.selection import recomputed
 from torchpatch.checks import check_choice, check_size
 from torchpatch.denoisers.cawf.model import DISTANCE_POWERS, Groups, Spatial, distance_function, values_per_group
@@ -19,8 +20,6 @@ from torchpatch.ops.solves import decompose
 from torchpatch.ops.tracking import find_motion, match_across
 from torchpatch.ops.volume_layout import by_page, sheet_corners
 from torchpatch.ops.window import crop
-
-_LARGEST_PATCH, _LARGEST_SEARCH = 41, 255
 
 
 class Matched(NamedTuple):
@@ -48,9 +47,9 @@ class Filter:
     frames: int = 1
 
     def __post_init__(self) -> None:
-        check_size("patch_size", self.patch_size, most=_LARGEST_PATCH, odd=True)
-        check_size("search_size", self.search_size, most=_LARGEST_SEARCH, odd=True)
-        check_size("num_patches", self.num_patches, most=self.search_size**2)
+        check_size("patch_size", self.patch_size, most=limits.CAWF_PATCH, odd=True)
+        check_size("search_size", self.search_size, most=limits.CAWF_SEARCH, odd=True)
+        check_size("num_patches", self.num_patches, most=min(self.search_size**2, limits.CAWF_GROUP))
         check_choice("distance", self.distance, DISTANCE_POWERS)
         check_size("stride", self.stride, most=self.patch_size)
 

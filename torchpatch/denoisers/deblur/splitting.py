@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchpatch import limits
 from torchpatch.checks import Sigma, as_batch, check_size, full_precision, is_volume
 from torchpatch.denoisers.base import Denoiser
 from torchpatch.denoisers.deblur.canvas import Canvas
@@ -32,7 +33,6 @@ from torchpatch.denoisers.wrapped import as_denoiser, check_denoiser
 from torchpatch.noise.level import sigma_of_parts
 from torchpatch.noise.transform import Whitened, may_hold
 
-_MOST_STEPS = 1000
 _FINAL_STEPS = 2  # the others make do with a denoiser's `draft`
 _PRIOR_MARGINS = {2: 12, 3: 4}  # by the axes. Further from the frame, the denoiser is not worth its time
 
@@ -80,7 +80,7 @@ class Deblur(HoldsPSF, Denoiser):
         self, denoiser: nn.Module | Callable[..., Tensor] | None = None, *, psf: Tensor | None = None, steps: int = 8
     ) -> None:
         super().__init__()
-        check_size("steps", steps, most=_MOST_STEPS)
+        check_size("steps", steps, most=limits.DEBLUR_STEPS)
         self.denoiser = WienerNet() if denoiser is None else denoiser
         check_denoiser(self.denoiser)
         if not self._inner.takes_sigma or self._inner.deblurs:

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpatch import limits
 from torchpatch.checks import Sigma, as_batch, as_map, check_choice, check_size, full_precision
 from torchpatch.denoisers.base import Denoiser, Observation, run_method
 from torchpatch.denoisers.nlm.means import Bandwidth, Weighting, as_bandwidth
@@ -34,8 +35,8 @@ class _Adaptation:
     min_region_size: int | None
 
     def __post_init__(self) -> None:
-        check_size("patch_size", self.patch_size, least=3, odd=True)
-        check_size("search_size", self.search_size, least=3, odd=True)
+        check_size("patch_size", self.patch_size, least=3, most=limits.NLM_PATCH, odd=True)
+        check_size("search_size", self.search_size, least=3, most=limits.NLM_SEARCH, odd=True)
         check_choice("correlated", self.correlated, (True, False))
         if self.min_region_size is not None:
             check_size("min_region_size", self.min_region_size)

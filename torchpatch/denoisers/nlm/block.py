@@ -6,6 +6,7 @@ After Wang, Girshick, Gupta and He, "Non-local neural networks", CVPR 2018, with
 import torch
 from torch import Tensor, nn
 
+from torchpatch import limits
 from torchpatch.checks import check_choice, check_size, full_precision
 from torchpatch.denoisers.nlm.means import Distance
 from torchpatch.denoisers.tunable import tunable
@@ -53,12 +54,12 @@ class NonLocal(nn.Module):
         bandwidth: float = 0.1,
     ) -> None:
         super().__init__()
-        check_size("channels", channels)
+        check_size("channels", channels, most=limits.CHANNELS)
         value_channels = (channels + 1) // 2 if value_channels is None else value_channels
-        check_size("embedding_channels", embedding_channels)
-        check_size("value_channels", value_channels)
-        check_size("patch_size", patch_size, odd=True)
-        check_size("search_size", search_size, least=3, odd=True)
+        check_size("embedding_channels", embedding_channels, most=limits.CHANNELS)
+        check_size("value_channels", value_channels, most=limits.CHANNELS)
+        check_size("patch_size", patch_size, most=limits.NLM_PATCH, odd=True)
+        check_size("search_size", search_size, least=3, most=limits.NLM_SEARCH, odd=True)
         check_choice("distance", distance, ("l2", "wdm"))
         self.channels, self.embedding_channels, self.value_channels = channels, embedding_channels, value_channels
         self.patch_size, self.search_size, self.distance = patch_size, search_size, distance

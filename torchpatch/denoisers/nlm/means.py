@@ -13,6 +13,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
+from torchpatch import limits
 from torchpatch.checks import Sigma, as_map, check_choice, check_size, is_inspectable
 from torchpatch.denoisers.base import FRAMES, Denoiser, Observation, map_on_sheet, run_on_volume
 from torchpatch.denoisers.nlm.across import average_across
@@ -43,8 +44,8 @@ class Weighting:
     subtract_noise: bool
 
     def __post_init__(self) -> None:
-        check_size("patch_size", self.patch_size, odd=True)
-        check_size("search_size", self.search_size, odd=True)
+        check_size("patch_size", self.patch_size, most=limits.NLM_PATCH, odd=True)
+        check_size("search_size", self.search_size, most=limits.NLM_SEARCH, odd=True)
         check_choice("distance", self.distance, ("l2", "wdm"))
         check_choice("patch_kernel", self.patch_kernel, ("uniform", "box"))
         check_choice("self_weight", self.self_weight, ("one", "max"))

@@ -10,6 +10,7 @@ from typing import Literal, TypeAlias
 import torch
 from torch import Tensor
 
+from torchpatch import limits
 from torchpatch.checks import Sigma, as_batch, as_map, check_choice, check_size, full_precision, is_inspectable
 from torchpatch.denoisers.base import Denoiser, Observation, run_method
 from torchpatch.denoisers.rcr.segmentwise import learn_dictionaries, restore_segments
@@ -179,9 +180,9 @@ class _Method:
     stopping: str
 
     def __post_init__(self) -> None:
-        check_size("patch_size", self.patch_size, least=2)
-        check_size("num_atoms", self.num_atoms)
-        check_size("iterations", self.iterations, least=0)
+        check_size("patch_size", self.patch_size, least=2, most=limits.RCR_PATCH)
+        check_size("num_atoms", self.num_atoms, most=limits.RCR_ATOMS)
+        check_size("iterations", self.iterations, least=0, most=limits.RCR_ITERATIONS)
         check_size("stride", self.stride, most=self.patch_size)
         check_size("segment_size", self.segment_size, least=self.patch_size + self.stride)
         check_choice("stopping", self.stopping, ("projection", "power"))
