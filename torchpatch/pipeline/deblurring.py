@@ -22,6 +22,7 @@ from torchpatch.pipeline.pages import NoisyPage
 from torchpatch.pipeline.plan import Plan, sample_pages
 from torchpatch.pipeline.psfs import is_3d
 from torchpatch.pipeline.sequences import lines_in_depth
+from torchpatch.pipeline.soundness import check_finite
 from torchpatch.pipeline.tiling import Span, Tile, plan_spans, plan_tiles
 
 _MOST_PAGES, _FULL_TILES_AT_ONCE = 48, 8  # that a block of a volume keeps
@@ -161,6 +162,7 @@ def deblur_pages(filters: Sequence[PageFilter], kept: slice, survey: Survey, adv
         if any(each.any() for each in valid):
             images = [image.masked_fill(~known, torch.nan) for image, known in zip(mended, valid, strict=True)]
             sharp = survey.deblurred(images, parts, filters[0].plan)
+            check_finite(filters[0].plan.name, sharp, mended)
         for index in range(len(filters))[kept]:
             estimate = sharp[index].masked_fill(spikes[index], torch.nan)
             filters[index].write(tile, estimate, None, mended[index], few_counts=False)

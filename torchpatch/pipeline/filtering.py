@@ -23,9 +23,11 @@ from torchpatch.pipeline.pages import NoisyPage
 from torchpatch.pipeline.plan import Plan
 from torchpatch.pipeline.sequences import Run
 from torchpatch.pipeline.settings import Settings
+from torchpatch.pipeline.soundness import Checked
 from torchpatch.pipeline.tiling import Tile, plan_tiles
 
 _FULL_TILES_AT_ONCE = 16  # of grey pages. With more pages than this, the tiles shrink
+_MOST_COLOURS, _LEAST_TILE_OF_BANDS = 4, 256  # with more channels the tiles shrink, until margins would dominate
 _SLACK_ACROSS_PAGES = 1.4  # other pages expose noise beyond its estimated level, which must not be put back
 
 
@@ -90,6 +92,8 @@ class PageFilter:
         margin += self.page.kind.reach
         if pages > 1:
             size = math.ceil(tile_size / math.sqrt(max(1, pages * (channels + 1) / 2 / _FULL_TILES_AT_ONCE)))
+        elif channels > _MOST_COLOURS:
+            size = max(math.ceil(size / math.sqrt(channels / 2)), min(size, _LEAST_TILE_OF_BANDS))
         return plan_tiles(height, width, size=size, reach=margin, period=denoiser.period)
 
     def mended(self, part: NoisyPage, *, finds_spikes: bool = True) -> tuple[Tensor, Tensor, Tensor]:
@@ -137,6 +141,7 @@ def filter_pages(
     denoiser, put_back = filters[0].plan.denoiser, 0.0
     if len(filters) > 1:
         denoiser = _AcrossPages(denoiser, run)
+    denoiser = Checked(denoiser, filters[0].plan.name)
     for tile in filters[0].tiles(len(filters)):
         prepared = prepare_tile(denoiser, filters, tile)
         estimate, variance, put_back_share = _filter(prepared, filters)

@@ -132,14 +132,13 @@ class NoisyPage:
         """The page as grey. Its result is still written to every channel."""
         return self._with_inputs(lambda part: part[:1])
 
+    def bands(self, chosen: slice) -> "NoisyPage":
+        """The page with only some of its channels."""
+        return self._view(lambda part: part if len(part) == 1 else part[chosen])
+
     def colour_plane(self, row: int, column: int) -> "NoisyPage":
         """One of the four planes of a Bayer mosaic."""
-
-        def take(part: Tensor) -> Tensor:
-            return part[:, row % part.shape[1] :: 2, column % part.shape[2] :: 2]
-
-        error = None if self.error is None else take(self.error)
-        return replace(self._with_inputs(take), result=take(self.result), error=error)
+        return self._view(lambda part: part[:, row % part.shape[1] :: 2, column % part.shape[2] :: 2])
 
     def write(self, tile: Tile, estimate: Tensor, limits: tuple[float, float]) -> None:
         """Round and clamp a tile's estimate into the result. Where the estimate is NaN, the result stays as it is."""
@@ -225,6 +224,11 @@ class NoisyPage:
         """Cut the page up, so that a survey of it makes no full-size copy."""
         _, height, width = self.pixels.shape
         return map(replace(self, model=None).read, plan_tiles(height, width, size=_SURVEY_TILE_SIZE, reach=0))
+
+    def _view(self, take: Callable[[Tensor], Tensor]) -> "NoisyPage":
+        """A part of the page, which writes to that part of the result."""
+        error = None if self.error is None else take(self.error)
+        return replace(self._with_inputs(take), result=take(self.result), error=error)
 
     def _with_inputs(self, change: Callable[[Tensor], Tensor]) -> "NoisyPage":
         maps = {name: getattr(self, name) for name in ("pixels", "sigma", "mask", "footprint", "colours")}

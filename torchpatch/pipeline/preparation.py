@@ -1,11 +1,13 @@
 """All that is decided about a stack before any of it is filtered: what is data, what the noise is, and the plan."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from torchpatch.denoisers.blind import unwrap
 from torchpatch.noise.magnitudes import kind_of
 from torchpatch.noise.model import NoiseModel
+from torchpatch.pipeline.bands import band_groups, in_group
 from torchpatch.pipeline.devices import CPU, Placement, device_for
 from torchpatch.pipeline.integers import check_result_type, has_nothing_to_remove
 from torchpatch.pipeline.messages import warn
@@ -26,10 +28,15 @@ class PreparedStack:
     plan: Plan | None = None
     """`None` if the pages stay as they are."""
     placement: Placement | None = None
+    share: float = 1.0
+    """Of its image's channels."""
 
 
 def prepare_stacks(stacks: Sequence[Sequence[NoisyPage]], settings: Settings) -> Iterator[PreparedStack]:
-    """Prepare stacks, each with pages of one shape and dtype, one at a time. A Bayer mosaic gives four."""
+    """Prepare stacks, each with pages of one shape and dtype, one at a time.
+
+    A Bayer mosaic gives four, and a cube of many bands one for each group.
+    """
     # The noise model is applied here, to whole pages, so of a `Blind` only its denoiser and options are needed.
     method, strength, noise, stripes = unwrap(settings.method)
     noise, stripes = noise if settings.noise is None else settings.noise, settings.stripes or stripes
@@ -62,6 +69,18 @@ def _prepare(pages: Sequence[NoisyPage], settings: Settings) -> Iterator[Prepare
         check_result_type(pages, fills=False)
         yield PreparedStack(pages, settings, Report(name_of(settings.method), "none, so the image is copied"))
         return
+    if len(groups := band_groups(pages, settings)) == 1:
+        yield from _screened(pages, settings)
+        return
+    parts = (in_group(pages, settings, bands) for bands in groups)
+    has_data = [not all(page.is_all_missing() for page in part) for part, _ in parts]
+    for bands in itertools.compress(groups, has_data) if any(has_data) else groups:
+        for stack in _screened(*in_group(pages, settings, bands)):
+            noise = f"{stack.report.noise} (bands {bands.start + 1}, {bands.start + 1 + bands.step}, ...)"
+            yield replace(stack, report=replace(stack.report, noise=noise), share=1 / len(groups))
+
+
+def _screened(pages: Sequence[NoisyPage], settings: Settings) -> Iterator[PreparedStack]:
     pages = [with_bad_values(page, settings) for page in pages]
     check_result_type(pages, fills=settings.fill)
     planes = colour_planes(pages, settings)

@@ -23,8 +23,12 @@ from torchpatch.pipeline.tiling import Span
 _MOST_PUT_BACK = 0.25  # as a share of the pixels
 
 
-def denoise_stack(stack: PreparedStack, advance: Callable[[int], None]) -> Report:
-    """Fill in the pages' results. `advance` is told the area of each tile that is done."""
+def denoise_stack(stack: PreparedStack, on_progress: Callable[[int], None]) -> Report:
+    """Fill in the pages' results. `on_progress` is told the area of each tile that is done."""
+
+    def advance(area: int) -> None:
+        on_progress(round(stack.share * area))
+
     pages, plan, area = stack.pages, stack.plan, sum(page.area for page in stack.pages)
     if plan is None or stack.placement is None:
         advance(area)
