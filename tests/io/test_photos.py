@@ -115,9 +115,10 @@ def test_a_deep_jpeg_keeps_its_depth(tmp_path, bits, options, error):
     assert rms(imagecodecs.jpeg8_decode(copy.read_bytes()), imagecodecs.jpeg8_decode(data)[::-1]) <= error
 
 
-def test_a_latin_1_comment_becomes_png_text(tmp_path):
-    copy, _ = rewrite(saved(tmp_path / "a.jpg", encoded(comment=b"caf\xe9")), name="copy.png")
-    assert Image.open(copy).text == {"Description": "café"}
+@pytest.mark.parametrize(("encoding", "text"), [("utf-8", "café"), ("latin-1", "caf\\xe9")])
+def test_a_comment_becomes_png_text_and_loses_no_byte(tmp_path, encoding, text):
+    copy, notes = rewrite(saved(tmp_path / "a.jpg", encoded(comment="café".encode(encoding))), name="copy.png")
+    assert (Image.open(copy).text, "not UTF-8" in notes) == ({"Description": text}, encoding != "utf-8")
 
 
 def test_a_block_too_long_for_jpeg_is_named_and_a_long_profile_is_split(tmp_path):

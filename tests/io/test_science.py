@@ -26,7 +26,7 @@ def scaled_unit(stored, kind=fits.PrimaryHDU, **options):
 
 
 @pytest.mark.parametrize("name", ["a.fits", "a.fits.gz"])
-def test_every_image_extension_changes_and_nothing_else(tmp_path, name):
+def test_every_science_image_changes_and_nothing_else(tmp_path, name):
     primary = fits.PrimaryHDU(random_pixels((8, 9), "u2"))
     primary.header.update(CTYPE1="RA---TAN", CRVAL1=83.6, HISTORY="bias subtracted", BAYERPAT="RGGB")
     table = fits.BinTableHDU.from_columns([fits.Column("flux", "PE()", array=[[1.0], [2.0, 3.0]])], name="STARS")
@@ -42,7 +42,7 @@ def test_every_image_extension_changes_and_nothing_else(tmp_path, name):
     assert (pages[0].nodata, np.isnan(pages[1].nodata), pages[0].colour.dtype) == (None, True, np.uint16)
     assert unpacked(rewrite(path)[0]) == unpacked(path)
     copy, notes = rewrite(path, flipped)
-    assert notes == "the extensions of flags (DQ) are kept as they were, and are not denoised"
+    assert notes == "the images that are not science data (DQ) are kept as they were (--extension chooses others)"
     with fits.open(path) as before, fits.open(copy) as after:
         for number, (old, new) in enumerate(zip(before, after, strict=True)):
             assert (new.verify_checksum(), new.verify_datasum()) == (1, 1)

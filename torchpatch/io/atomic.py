@@ -3,8 +3,11 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+import tempfile
+import zlib
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -31,12 +34,42 @@ def check_target(path: Path, *, overwrite: bool) -> None:
         raise ImageFileError.about(path, _EXISTS)
 
 
+def check_writable(path: Path) -> None:
+    """Find out now what `atomic_write` would meet, and leave nothing behind."""
+    target = Path(os.path.realpath(path))
+    folder = next(parent for parent in target.parents if os.path.lexists(parent))
+    try:
+        with tempfile.TemporaryFile(dir=folder):
+            for name in target.relative_to(folder).parts:
+                with suppress(FileNotFoundError):
+                    (folder / name).lstat()  # it fails otherwise if the name is too long
+    except OSError as error:
+        cause = describe(error) if folder.is_dir() else f"{folder.name} is a file, not a folder"
+        raise ImageFileError.about(path, f"cannot be written: {cause}") from error
+
+
+def remove_drafts(paths: Iterable[Path]) -> None:
+    """Remove the hidden files that a killed process has left in place of these."""
+    prefixes = defaultdict(set)
+    for target in (Path(os.path.realpath(path)) for path in paths):
+        prefixes[target.parent].add(_draft_prefix(target))
+    for folder, wanted in prefixes.items():
+        with suppress(OSError):
+            for draft in folder.glob(".torchpatch-*.part"):
+                if draft.name.rpartition("-")[0] in wanted:
+                    draft.unlink(missing_ok=True)
+
+
+def _draft_prefix(target: Path) -> str:
+    return f".torchpatch-{zlib.crc32(os.fsencode(target.name)):08x}"
+
+
 @contextmanager
 def atomic_write(path: Path, *, overwrite: bool) -> Iterator[BinaryIO]:
     """Yield a hidden file beside `path`, which takes its name once it is complete and on the disk."""
     check_target(path, overwrite=overwrite)
     target = Path(os.path.realpath(path))  # write through a link instead of replacing it
-    draft = target.with_name(f".torchpatch-{secrets.token_hex(6)}.part")
+    draft = target.with_name(f"{_draft_prefix(target)}-{secrets.token_hex(6)}.part")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         try:

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
@@ -23,12 +24,16 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 
-def read_image(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Picture:
+def read_image(
+    path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS, extensions: str | int | Sequence[str | int] = ()
+) -> Picture:
     """Read an image file. Its content decides the format, not its name.
 
     Args:
         path: A file in one of the formats that the manual's page on files lists.
         max_pixels: A file whose header claims more pixels, over all its pages, is refused before it is decoded.
+        extensions: The images of a FITS file that become pages: each a name such as `"SCI"`, a name and a version
+            such as `"SCI,2"`, or a number from 0. By default they are those that hold science data.
 
     Returns:
         The picture that a viewer shows, at the file's own depth. `.pixels` is its array, and `.to_tensor()` a batch.
@@ -36,11 +41,12 @@ def read_image(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) ->
     Raises:
         ImageFileError: The file is missing, damaged, too large or no image.
     """
+    wanted = [extensions] if isinstance(extensions, str | int) else extensions
     try:
         if Path(path).exists() and not Path(path).is_file():
             raise RefusalError("is a folder" if Path(path).is_dir() else "is not a regular file")
         with Path(path).open("rb") as file:
-            picture = _read(file, Path(path), max_pixels)
+            picture = _read(file, Path(path), max_pixels, wanted)
     except (RefusalError, MissingExtraError, OSError, MemoryError) as error:
         raise ImageFileError.about(path, describe(error)) from error
     dtypes = tuple(page.colour.dtype for page in picture._pages)
@@ -99,7 +105,7 @@ def list_images(folder: str | os.PathLike[str], *, recursive: bool = False) -> l
     return images
 
 
-def _read(file: BinaryIO, path: Path, max_pixels: int) -> Picture:
+def _read(file: BinaryIO, path: Path, max_pixels: int, extensions: Sequence[str | int]) -> Picture:
     start, compressed = gzipped.start_of(file)
     format = format_of_content(start)
     unsupported.refuse(start, path, format.name if format else None)
@@ -111,7 +117,12 @@ def _read(file: BinaryIO, path: Path, max_pixels: int) -> Picture:
     format.load_library()
     try:
         with quietly():
-            return replace(format.read(gzipped.reading(file, compressed), max_pixels), format=format.name)
+            stream = gzipped.reading(file, compressed)
+            if not extensions:
+                return replace(format.read(stream, max_pixels), format=format.name)
+            if format.read_extensions is None:
+                raise RefusalError(f"is a {format.name} file, which has no extensions to choose from")
+            return replace(format.read_extensions(stream, max_pixels, extensions), format=format.name)
     except (RefusalError, MemoryError):
         raise
     except Exception as error:  # on damaged input, decoders raise errors of every kind

@@ -2,7 +2,7 @@
 
 import importlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import BinaryIO, Literal
 
@@ -32,6 +32,8 @@ class Format:
     write: Callable[[BinaryIO, Picture], None]
     adapt: Callable[[Picture, Destination], Picture] | None = None
     """Settles, before any work, what else `write` will leave out or change. It may raise `RefusalError`."""
+    read_extensions: Callable[[BinaryIO, int, Sequence[str | int]], Picture] | None = None
+    """`read`, for a format whose images a user may choose by name."""
     library: str | None = None
     """A module that it needs from the `formats` extra."""
     kin: tuple[str, ...] = ()
@@ -43,6 +45,8 @@ class Format:
     # What it can hold of a picture from another format:
     dtypes: tuple[str, ...] = ("uint8",)
     pages: Literal["one", "alike", "any"] = "one"
+    axes: Literal["one", "unlabelled", "labelled"] = "one"
+    """Of a stack. Labelled ones are known as Z, T and C."""
     any_channels: bool = False
     alpha: bool = True
     premultiplied: bool = False

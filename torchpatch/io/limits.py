@@ -1,7 +1,12 @@
 """Reading no more than the limit allows, whatever a header claims or a compressed file expands to."""
 
+import math
+from collections.abc import Iterator
 from typing import BinaryIO
 
+import numpy as np
+
+from torchpatch.io import scratch
 from torchpatch.io.errors import RefusalError, check_pixel_count
 
 _STEP = 1 << 24
@@ -39,3 +44,12 @@ def read_exactly(file: BinaryIO, size: int) -> bytearray:
             raise EOFError("it ends before its data does")
         data += part
     return data
+
+
+def read_in_steps(file: BinaryIO, size: int) -> Iterator[bytearray]:
+    for start in range(0, size, scratch.STEP):
+        yield read_exactly(file, min(scratch.STEP, size - start))
+
+
+def read_array(file: BinaryIO, dtype: np.dtype, shape: tuple[int, ...]) -> np.ndarray:
+    return np.frombuffer(read_exactly(file, math.prod(shape) * dtype.itemsize), dtype).reshape(shape)

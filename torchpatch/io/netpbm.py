@@ -1,14 +1,16 @@
 """PBM, PGM and PPM. Pillow rescales their values and cuts 16-bit colour to 8 bits, so they are read here."""
 
+import os
 import re
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
+from torchpatch.io import scratch
 from torchpatch.io.format import Format
-from torchpatch.io.limits import Allowance
+from torchpatch.io.limits import Allowance, read_in_steps
 from torchpatch.io.metadata import Metadata
-from torchpatch.io.picture import Page, Picture
+from torchpatch.io.picture import Page, Picture, one_by_one
 from torchpatch.io.source import Source, trailing
 
 _COMMENT = rb"#[^\r\n]*+"
@@ -25,10 +27,12 @@ class _Coding(NamedTuple):
 
 
 def read(file: BinaryIO, max_pixels: int) -> Picture:
-    data, allowance, pages, position = file.read(), Allowance(max_pixels), [], 0
+    size = file.seek(0, os.SEEK_END)
+    file.seek(0)
+    data, allowance, pages, position = scratch.join(read_in_steps(file, size), size), Allowance(max_pixels), [], 0
     while header := _HEADER.match(data, position):
         kind, width, height, white = (
-            header[0].lstrip()[1] - ord("0"),
+            bytes(header[0]).lstrip()[1] - ord("0"),
             int(header[2]),
             int(header[3]),
             int(header[4] or 1),
@@ -45,16 +49,18 @@ def read(file: BinaryIO, max_pixels: int) -> Picture:
         comments = b"\n".join(comment[1:].removeprefix(b" ") for comment in re.findall(_COMMENT, header[0]))
         names = () if coding.white in (255, 65535) else (f"the white level of {white}",)
         pages.append(
-            Page.from_stored(pixels, 3, Metadata(description=comments or None, native=coding, native_names=names))
+            Page.from_stored(
+                scratch.stow(pixels), 3, Metadata(description=comments or None, native=coding, native_names=names)
+            )
         )
     if not pages or re.match(rb"\s*P(?:[1-6]|$)", data[position:]):
         raise EOFError("its header is incomplete")
-    rest = data[position:]
+    rest = bytes(data[position:])
     return Picture(tuple(pages), _source=Source(rest if rest.strip() else b"", trailing(rest)))
 
 
 def write(file: BinaryIO, picture: Picture) -> None:
-    for page in picture._pages:
+    for page in one_by_one(picture._pages):
         height, width, channels = page.colour.shape
         coding = page.metadata.native
         if coding is None or picture._retyped:
@@ -78,7 +84,7 @@ def _stored_type(white: int) -> np.dtype:
 
 
 def _read_binary(
-    data: bytes, start: int, shape: tuple[int, int, int], white: int, bilevel: bool
+    data: scratch.Bytes, start: int, shape: tuple[int, int, int], white: int, bilevel: bool
 ) -> tuple[np.ndarray, int]:
     height, width, channels = shape
     dtype, row = _stored_type(white), -(-width // 8) if bilevel else width * channels
@@ -90,7 +96,7 @@ def _read_binary(
 
 
 def _read_text(
-    data: bytes, start: int, shape: tuple[int, int, int], white: int, bilevel: bool
+    data: scratch.Bytes, start: int, shape: tuple[int, int, int], white: int, bilevel: bool
 ) -> tuple[np.ndarray, int]:
     found = _PLAIN_VALUES.match(data, start)
     assert found is not None

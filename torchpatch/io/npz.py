@@ -5,10 +5,10 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import BinaryIO, cast
 
-from torchpatch.io import npy
+from torchpatch.io import npy, scratch
 from torchpatch.io.errors import RefusalError
 from torchpatch.io.format import Format
-from torchpatch.io.limits import Allowance
+from torchpatch.io.limits import Allowance, read_in_steps
 from torchpatch.io.picture import Page, Picture, has_channel_axis
 from torchpatch.io.source import Source
 
@@ -19,7 +19,7 @@ _SMALLEST_SIDE = 8  # so that an affine matrix or a list of points is not taken 
 class _Member:
     name: str
     compression: int = zipfile.ZIP_DEFLATED
-    data: bytes = b""
+    data: scratch.Bytes = b""
     """Its bytes, if it is no image."""
     pages: range = range(0)
     shape: tuple[int, ...] | None = None
@@ -37,13 +37,15 @@ def read(file: BinaryIO, max_pixels: int) -> Picture:
             member = _Member(info.filename, info.compress_type)
             if side >= least:
                 with archive.open(info) as stream:
-                    array = npy.read_array(cast(BinaryIO, stream), npy.read_header(cast(BinaryIO, stream)), allowance)
+                    array = npy.read_picture(cast(BinaryIO, stream), npy.read_header(cast(BinaryIO, stream)), allowance)
                 numbers = range(len(pages), len(pages) + len(array._pages))
                 pages += [replace(page, series=(len(members),)) for page in array._pages]
                 members.append(replace(member, pages=numbers, shape=array._array_shape))
             else:
                 allowance.claim_bytes(info.file_size)
-                members.append(replace(member, data=archive.read(info)))
+                with archive.open(info) as stream:
+                    data = scratch.join(read_in_steps(cast(BinaryIO, stream), info.file_size), info.file_size)
+                members.append(replace(member, data=data))
         comment = archive.comment
     shapes = [member.shape for member in members if member.pages]
     kept = [f"the array {member.name.removesuffix('.npy')!r}" for member in members if not member.pages]
@@ -60,10 +62,10 @@ def write(file: BinaryIO, picture: Picture) -> None:
             info = zipfile.ZipInfo(member.name)
             info.compress_type = member.compression
             with archive.open(info, "w", force_zip64=True) as stream:
-                stream.write(member.data)
+                stream.writelines(scratch.steps(member.data))
                 if member.pages:
                     array = Picture(tuple(picture._pages[number] for number in member.pages), None, member.shape)
-                    npy.write_array(cast(BinaryIO, stream), array.pixels)
+                    npy.write_picture(cast(BinaryIO, stream), array)
 
 
 def _shortest_side(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> int:

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from torchpatch.extras import MissingExtraError
-from torchpatch.io import gzipped, pillow, xmp
+from torchpatch.io import axes, gzipped, pillow, xmp
 from torchpatch.io.atomic import atomic_write, identity
 from torchpatch.io.errors import ImageFileError, RefusalError, describe
 from torchpatch.io.format import METADATA, Format
@@ -64,6 +64,7 @@ def _fit(picture: Picture, destination: Destination, format: Format) -> tuple[Pi
     if picture.format != format.name:
         converted = [_converted(page, format, keep_native=picture.format in format.kin) for page in picture._pages]
         left = [*(name for _, names in converted for name in names), *picture._source.kept]
+        left += _axes_lost(picture, format)
         losses += [f"{format.name} cannot hold {listed(left)}"] if left else []
         source = replace(picture._source, kept=()).without_native()
         picture = replace(picture, _pages=tuple(page for page, _ in converted), _source=source)
@@ -77,6 +78,13 @@ def _fit(picture: Picture, destination: Destination, format: Format) -> tuple[Pi
     if picture._source.lost:
         losses.append(f"left out: {listed(picture._source.lost)}")
     return picture, losses
+
+
+def _axes_lost(picture: Picture, format: Format) -> list[str]:
+    grid = None if format.axes == "labelled" else axes.grid_of(picture._pages)
+    long = [f"{size} {axis}" for axis, size in grid[0].items() if size > 1] if grid else []
+    kept = 1 if format.axes == "one" else max(1, len(picture.stack_shape))
+    return [f"the stack's axes ({listed(long)})"] if len(long) > kept else []
 
 
 def _converted(page: Page, format: Format, *, keep_native: bool) -> tuple[Page, list[str]]:

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -39,6 +39,10 @@ class Page:
     """Its index on each axis of its stack, outermost first: `{"T": 0, "Z": 4, "C": 1}`. Q is an unlabelled axis."""
     spacing: Mapping[str, float] | None = None
     """The distance between pixels along `"X"`, `"Y"` and `"Z"`, in one unit, as far as the file gives it."""
+    unit: float | None = None
+    """That unit in metres, if the file names it."""
+    time_step: float | None = None
+    """The seconds between pages along `"T"`."""
 
     @classmethod
     def from_stored(cls, stored: np.ndarray, colours: int, metadata: Metadata, **fields: Any) -> "Page":
@@ -91,10 +95,12 @@ class Picture:
     @property
     def pixels(self) -> np.ndarray:
         """A new array, `(H, W)` or `(H, W, C)` with alpha last, after an axis of pages if there are several."""
-        stack = self._stack([page.samples for page in self._pages])
-        if self._array_shape:
-            return stack.reshape(self._array_shape)
-        return stack.squeeze(tuple(axis for axis in (0, 3) if stack.shape[axis] == 1))
+        return self._stack([page.samples for page in self._pages]).reshape(self._shape)
+
+    @property
+    def extensions(self) -> tuple[str, ...]:
+        """The names of the FITS extensions that the pages come from. A file with no extensions has none."""
+        return self._source.extensions
 
     @property
     def pages(self) -> list["Picture"]:
@@ -147,6 +153,13 @@ class Picture:
         return next((each for each in leading if math.prod(each) == count), (count,) * (count > 1))
 
     @property
+    def _shape(self) -> tuple[int, ...]:
+        """That of `pixels`."""
+        first, count = self._pages[0], len(self._pages)
+        height, width, samples = *first.colour.shape[:2], first.colour.shape[2] + first.alpha.shape[2]
+        return self._array_shape or (*[count] * (count > 1), height, width, *[samples] * (samples > 1))
+
+    @property
     def _is_whole(self) -> bool:
         """Whether it has all the pages of its file."""
         return len(self._pages) >= len(self._source.dtypes)
@@ -160,9 +173,8 @@ class Picture:
         for page, colour in zip(self._pages, colours, strict=True):
             same_type = colour.dtype.name == page.colour.dtype.name
             retyped = retyped or not same_type
-            pages.append(
-                replace(page, colour=colour, alpha=page.alpha if same_type else cast(page.alpha, colour.dtype))
-            )
+            alpha = page.alpha if same_type else cast(page.alpha, colour.dtype)
+            pages.append(replace(page, colour=colour, alpha=alpha))
         return replace(self, _pages=tuple(pages), _retyped=self._retyped or retyped)
 
     def _with_metadata(self, change: Callable[[Metadata], Metadata]) -> "Picture":
@@ -180,12 +192,18 @@ class Picture:
         return np.stack(arrays, dtype=arrays[0].dtype)
 
 
+def one_by_one(pages: Iterable[Page]) -> Iterator[Page]:
+    """Go through a long stack, so that the pages on disk give their memory back."""
+    for page in pages:
+        yield page
+        scratch.note_use(page.colour.nbytes)
+
+
 def checksum(pages: Sequence[Page]) -> int:
     """Tells a writer whether pages are still as they were read, without a copy of them."""
     value = 0
-    for page in pages:
+    for page in one_by_one(pages):
         value = zlib.crc32(np.ascontiguousarray(page.colour, page.colour.dtype.newbyteorder("=")).data, value)
-        scratch.note_use(page.colour.nbytes)
     return value
 
 

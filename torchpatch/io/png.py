@@ -69,7 +69,9 @@ def read(file: BinaryIO, max_pixels: int) -> Picture:
 
 def adapt(picture: Picture, _: Destination) -> Picture:
     """Leave out the chunks that are true only at the source's depth."""
-    chunks = picture._pages[0].metadata.native
+    chunks, description = picture._pages[0].metadata.native, picture._pages[0].metadata.description or b""
+    if _as_utf8(description) != description:
+        picture = picture._noting(remarks=["the description is not UTF-8, so its other bytes are written as \\xNN"])
     if not picture._retyped or not chunks:
         return picture
     picture = picture._noting(lost=[_OF_THE_SAMPLES[kind] for kind, _ in chunks if kind in _OF_THE_SAMPLES])
@@ -176,11 +178,8 @@ def _metadata(chunks: list[Chunk]) -> tuple[Metadata, list[str]]:
 
 
 def _as_utf8(text: bytes) -> bytes:
-    """JPEG's comments and TIFF's descriptions declare no encoding. What is not UTF-8 is mostly Latin-1."""
-    try:
-        return text.decode().encode()
-    except UnicodeDecodeError:
-        return text.decode("latin-1").encode()
+    """PNG's text must be UTF-8. JPEG's comments and TIFF's descriptions declare no encoding."""
+    return text.decode("utf-8", "backslashreplace").encode()
 
 
 def _metadata_chunks(metadata: Metadata) -> Iterator[Chunk]:

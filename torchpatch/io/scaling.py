@@ -43,9 +43,7 @@ class Scaling:
             return stored.astype(dtype, copy=False)
         if dtype.kind != "f":
             return _with_other_sign(stored, dtype)
-        values = np.empty(stored.shape, dtype)
-        for index in np.ndindex(stored.shape[:-2]):  # plane by plane, to spare a float64 copy of a whole volume
-            values[index] = stored[index].astype(np.float64) * self.slope + self.intercept
+        values = (stored.astype(np.float64) * self.slope + self.intercept).astype(dtype, copy=False)
         if self.blank is not None:
             values[stored == self.blank] = np.nan
         return values

@@ -1,7 +1,8 @@
 """The account that a reader gives of a file: every part of it is in the pages, kept for a copy, or named as lost."""
 
+import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,8 @@ class Source:
     path: Path | None = None
     dtypes: tuple[np.dtype, ...] = ()
     """The type of each page, as it was read."""
+    extensions: tuple[str, ...] = field(default=(), repr=False)
+    """The names of the FITS extensions that became pages."""
 
     def without_native(self) -> "Source":
         return replace(self, native=None, kept=(), lost=(*self.lost, *self.kept), remarks=())
@@ -49,8 +52,7 @@ def present(parts: Mapping[str, object]) -> tuple[str, ...]:
 
 def printable(label: bytes) -> str:
     """Return the start of a part's own label, as far as it is plain text."""
-    end = next((index for index, byte in enumerate(label[:40]) if not 32 <= byte < 127), 40)
-    return label[:end].decode().strip()
+    return re.split(rb"[^ -~]", label[:40], maxsplit=1)[0].decode("ascii").strip()
 
 
 def trailing(data: bytes | memoryview) -> tuple[str, ...]:

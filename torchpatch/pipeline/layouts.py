@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchpatch.checks import as_map, check_size
 from torchpatch.io import scratch
-from torchpatch.io.picture import Picture, check_array, has_channel_axis
+from torchpatch.io.picture import Picture, check_array, has_channel_axis, one_by_one
 from torchpatch.pipeline.messages import warn
 from torchpatch.pipeline.pages import NoisyPage, converted, exact_dtype
 from torchpatch.pipeline.psfs import makes_volumes
@@ -46,15 +46,16 @@ def split_picture(
 ) -> Split:
     sigma, mask = _optional_tensor(sigma, "sigma"), _optional_tensor(mask, "mask")
     in_place = in_place and settings.dtype is None and len(picture.page_records) > 1
-    colours = [
-        page.colour if in_place and _can_share(page.colour) else scratch.stow(_result_for(page.colour, settings))
-        for page in picture.page_records
+    sources = [
+        page.colour if _can_share(page.colour) else scratch.stow(_native_copy(page.colour))
+        for page in one_by_one(picture.page_records)
     ]
-    errors = [np.zeros(colour.shape, np.float32) for colour in colours if with_error]
+    colours = [source if in_place else scratch.stow(_result_for(source, settings)) for source in sources]
+    errors = [scratch.stow(np.zeros(colour.shape, np.float32)) for colour in colours if with_error]
     stacks, shape = defaultdict(list), picture.stack_shape
     for number, (page, colour) in enumerate(zip(picture.page_records, colours, strict=True)):
         layout = _Layout((len(colours), *colour.shape[:2]), None)
-        pixels, result = (as_tensor(array, "image").movedim(-1, 0) for array in (page.colour, colour))
+        pixels, result = (as_tensor(array, "image").movedim(-1, 0) for array in (sources[number], colour))
         error = torch.from_numpy(errors[number]).movedim(-1, 0) if with_error else None
         noisy_page = layout.page(number, pixels, result, sigma, mask)
         footprint = None if page.valid is None else as_tensor(page.valid, "mask")[None].bool()
@@ -183,7 +184,7 @@ def _result_for(array: np.ndarray, settings: Settings) -> np.ndarray:
 
 def _like(result: np.ndarray, array: np.ndarray, settings: Settings) -> np.ndarray:
     """Give a result the input's byte order, unless a type was asked for."""
-    return result.astype(array.dtype, copy=False) if settings.dtype is None else result
+    return result if settings.dtype is not None or array.dtype.isnative else scratch.stow(result.astype(array.dtype))
 
 
 def _numpy_dtype(dtype: torch.dtype) -> np.dtype:

@@ -1,4 +1,4 @@
-"""FITS. Each image extension is a series of pages, and a copy has every header and table of its source as it was."""
+"""FITS. Each image of science data is a series of pages, and a copy has all else of its source as it was."""
 
 from torchpatch.io.fits.units import adapt, read, write
 from torchpatch.io.format import INTEGERS, Format
@@ -10,10 +10,12 @@ FORMAT = Format(
     read,
     write,
     adapt,
+    read_extensions=read,
     library="astropy.io.fits",
     gzip=True,
     dtypes=(*INTEGERS, "float32", "float64"),
     pages="any",
+    axes="unlabelled",
     any_channels=True,
     alpha=False,
     nodata=True,

@@ -1,5 +1,6 @@
 """A FITS header as its cards. astropy reads and formats a card; the others stay as they are, even faulty ones."""
 
+import itertools
 import re
 from collections.abc import Iterable
 from contextlib import suppress
@@ -8,6 +9,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+
+from torchpatch.io import scratch
 
 BLOCK, CARD = 2880, 80
 END = b"END".ljust(8)
@@ -25,7 +28,8 @@ class Header:
         return cls(tuple(cards[: [card[:8] for card in cards].index(END)]))
 
     def __bytes__(self) -> bytes:
-        return padded(b"".join(self.cards) + END.ljust(CARD), b" ")
+        text = b"".join(self.cards) + END.ljust(CARD)
+        return text + b" " * (-len(text) % BLOCK)
 
     def __contains__(self, keyword: str) -> bool:
         return keyword in self._positions
@@ -50,16 +54,19 @@ class Header:
             if value is None:
                 cards.pop(position, None)
             elif self.get(keyword) != value:
-                comment = cards.get(position, b"").partition(b" /")[2].strip().decode("ascii", "ignore")
-                cards[position] = fits.Card(keyword, value, re.sub(r"[^ -~]", "", comment)).image[:CARD].encode()
+                comment = re.sub(rb"[^ -~]", b"", cards.get(position, b"").partition(b" /")[2].strip())
+                cards[position] = fits.Card(keyword, value, comment.decode("ascii")).image[:CARD].encode("ascii")
                 cards = dict(sorted(cards.items()))
         return Header(tuple(cards.values()))
 
     def select(self, pattern: str, *, matching: bool = True) -> "Header":
         return Header(tuple(card for card in self.cards if bool(re.fullmatch(pattern, _keyword(card))) == matching))
 
-    def with_checksums(self, data: bytes) -> "Header":
-        """Make the checksums true of `data`, which is padded, if the header has any."""
+    def with_checksums(self, data: scratch.Bytes) -> "Header":
+        """Make the checksums true of `data`, which is padded, if the header has any.
+
+        astropy sums only a unit that it has parsed and holds whole, and it rewrites that unit's faulty cards.
+        """
         header = self.with_values(DATASUM=str(_sum([data]))) if "DATASUM" in self else self
         if "CHECKSUM" not in header:
             return header
@@ -76,17 +83,19 @@ class Header:
         return fits.Card.fromstring(self.cards[self._positions[keyword]].decode("latin-1"))
 
 
-def padded(data: bytes, fill: bytes = b"\0") -> bytes:
-    return data + fill * (-len(data) % BLOCK)
+def join_data(parts: Iterable[scratch.Bytes], size: int) -> scratch.Bytes:
+    """Put a unit's data together, from parts that have `size` bytes in all, and pad it."""
+    padding = bytes(-size % BLOCK)
+    return scratch.join(itertools.chain(parts, [padding]), size + len(padding))
 
 
 def _keyword(card: bytes) -> str:
     return card[:8].decode("latin-1").rstrip()
 
 
-def _sum(parts: Iterable[bytes]) -> int:
+def _sum(runs: Iterable[scratch.Bytes]) -> int:
     """The sum of 32-bit words in ones' complement, where each carry comes round again."""
-    total = sum(int(np.frombuffer(part, ">u4").sum(dtype=np.uint64)) for part in parts)
+    total = sum(int(np.frombuffer(part, ">u4").sum(dtype=np.uint64)) for run in runs for part in scratch.steps(run))
     return total and (total - 1) % 0xFFFFFFFF + 1
 
 

@@ -1,35 +1,33 @@
 """A FITS file's header-and-data units: which are images, and how each is written again."""
 
 import math
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import BinaryIO
 
 import numpy as np
 
+from torchpatch.io import scratch
 from torchpatch.io.errors import RefusalError
-from torchpatch.io.fits import tiles
-from torchpatch.io.fits.header import BLOCK, CARD, END, Header, padded
-from torchpatch.io.limits import Allowance, read_exactly
+from torchpatch.io.fits import science, tiles
+from torchpatch.io.fits.header import BLOCK, CARD, END, Header, join_data
+from torchpatch.io.limits import Allowance, read_array, read_exactly, read_in_steps
 from torchpatch.io.metadata import Metadata
-from torchpatch.io.picture import Page, Picture, cast, checksum
+from torchpatch.io.picture import Page, Picture, cast, checksum, one_by_one
 from torchpatch.io.scaling import Scaling, sign_offset
-from torchpatch.io.source import Destination, Source, listed, trailing
+from torchpatch.io.source import Destination, Source, listed, present, trailing
 
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _MOST_AXES = 999
 _EXTENSION = b"XTENSION"
-# Integer extensions with such names hold bit flags or labels, not measurements.
-_FLAGS = re.compile(r"DQ|MASK|FLAG|BPM|QUAL|SEGM|(?<![A-Z])(?:CON|CTX|CONTEXT|SEG)(?![A-Z])")
 _LABELS = {"STOKES": "C", "RGB": "C", "TIME": "T", "UTC": "T", "MJD": "T"}
 
 
 @dataclass(frozen=True)
 class _Unit:
     header: Header
-    data: bytes | bytearray = b""
-    """With its padding. An uncompressed image's is dropped once it has become pages."""
+    data: scratch.Bytes = b""
+    """With its padding. An uncompressed image that became pages has none."""
     pages: range = range(0)
     checksum: int | None = None
 
@@ -56,36 +54,62 @@ class _Unit:
         return Scaling(dtype, header.get("BSCALE", 1) or 1, header.get("BZERO", 0), blank if has_blank else None)
 
     @property
-    def holds_flags(self) -> bool:
-        return bool(_FLAGS.search(self.header.get("EXTNAME", "").upper())) and self.scaling.dtype.kind != "f"
+    def size(self) -> int:
+        """The bytes of its data, without their padding."""
+        header, shape = self.header, _shape(self.header)
+        count = math.prod(shape[:-1] if header.get("GROUPS", False) else shape) if shape else 0
+        has_groups = "XTENSION" in header or header.get("GROUPS", False)
+        count = int(header.get("GCOUNT", 1) * (header.get("PCOUNT", 0) + count)) if has_groups else count
+        return count * abs(header.get("BITPIX")) // 8
 
 
-def read(file: BinaryIO, max_pixels: int) -> Picture:
-    allowance, units = Allowance(max_pixels), list[_Unit]()
+def read(file: BinaryIO, max_pixels: int, extensions: Sequence[str | int] = ()) -> Picture:
+    """All headers are read first, since they decide together which images become pages."""
+    allowance, units, starts = Allowance(max_pixels), list[_Unit](), []
     while (block := file.read(BLOCK)) and (not units or _EXTENSION.startswith(block[:8])):
-        units.append(_read_unit(file, block, allowance))
+        units.append(unit := _read_header(file, block, allowance))
+        starts.append(file.tell())
+        file.seek(starts[-1] + unit.size + -unit.size % BLOCK)
     trailer = block + allowance.read_rest(file)
-    arrays = [number for number, unit in enumerate(units) if len(unit.shape) >= 2 and all(unit.shape)]
-    if not arrays:
-        raise RefusalError("is a FITS file with no image: it holds only tables or one-dimensional data")
-    arrays = [number for number in arrays if min(units[number].shape[-2:]) > 1] or arrays
-    images = [number for number in arrays if not units[number].holds_flags] or arrays
+    arrays = {number: unit.header for number, unit in enumerate(units) if len(unit.shape) >= 2 and all(unit.shape)}
+    images = {number: header for number, header in arrays.items() if min(units[number].shape[-2:]) > 1} or arrays
+    wanted = science.named_images(arrays, extensions) if extensions else science.science_images(images)
+    chosen = set(wanted or _first_kind(units, images))
     pages: list[Page] = []
-    for number in images:
-        new = list(_pages(units[number], number, primary=units[0].header))
-        data = units[number].data if units[number].is_compressed else b""
-        units[number] = _Unit(units[number].header, data, range(len(pages), len(pages) + len(new)), checksum(new))
-        pages += new
+    for number, unit in enumerate(units):
+        file.seek(starts[number])
+        if number not in chosen or unit.is_compressed:
+            unit = replace(unit, data=_read_data(file, unit.size))
+        if number in chosen:
+            new = list(_pages(unit, _planes(file, unit), number, primary=units[0].header))
+            unit = replace(unit, pages=range(len(pages), len(pages) + len(new)), checksum=checksum(new))
+            pages += new
+        units[number] = unit
+    if not pages:
+        raise RefusalError("is a FITS file with no image: it holds only tables or one-dimensional data")
+    source = _account(units, trailer, images=[] if extensions else list(images), is_guess=not wanted)
+    return Picture(tuple(pages), None, units[min(chosen)].shape if len(chosen) == 1 else None, source)
 
-    def names(numbers: Sequence[int]) -> str:
-        return listed(units[number].header.get("EXTNAME", "") or str(number) for number in numbers)
 
-    others = [number for number, unit in enumerate(units) if unit.data and not unit.pages]
-    kept = ["the FITS headers", *[f"the other extensions ({names(others)})"] * bool(others), *trailing(trailer)]
-    flags = sorted(set(arrays) - set(images))
-    remarks = (f"the extensions of flags ({names(flags)}) are kept as they were, and are not denoised",) * bool(flags)
-    shape = units[images[0]].shape if len(images) == 1 else None
-    return Picture(tuple(pages), None, shape, Source((units, trailer), tuple(kept), (), remarks))
+def _first_kind(units: Sequence[_Unit], images: Iterable[int]) -> list[int]:
+    """Of a file with no science data, such as a lone flat field, take the first image and its namesakes."""
+    names = {number: units[number].header.get("EXTNAME", "").rstrip("0123456789") for number in images}
+    return [number for number, name in names.items() if name == names[min(names)]]
+
+
+def _account(units: list[_Unit], trailer: bytes, *, images: Sequence[int], is_guess: bool) -> Source:
+    """`images` are those that the user has not chosen among."""
+    names = science.names_of({number: unit.header for number, unit in enumerate(units)})
+    chosen = tuple(names[number] for number, unit in enumerate(units) if unit.pages)
+    others = listed(names[number] for number, unit in enumerate(units) if unit.data and not unit.pages)
+    left = listed(names[number] for number in images if not units[number].pages)
+    kept = ("the FITS headers", *present({f"the other extensions ({others})": others}), *trailing(trailer))
+    remarks = {
+        f"no image is labelled as science data, so the first kind is taken for it ({listed(chosen)})": is_guess,
+        f"the images that are not science data ({left}) are kept as they were (--extension chooses others)": left,
+    }
+    is_plain = len(units) == 1
+    return Source((units, trailer), kept, (), present(remarks), extensions=() if is_plain else chosen)
 
 
 def adapt(picture: Picture, _: Destination) -> Picture:
@@ -114,7 +138,7 @@ def write(file: BinaryIO, picture: Picture) -> None:
                 header, data = _encode(unit, pages, retyped=retyped)
                 header = header.with_checksums(data) if changed else unit.header
         file.write(bytes(header))
-        file.write(data)
+        file.writelines(scratch.steps(data))
     file.write(trailer)
 
 
@@ -127,7 +151,7 @@ def _shape(header: Header, keyword: str = "NAXIS") -> tuple[int, ...]:
     return shape
 
 
-def _read_unit(file: BinaryIO, block: bytes, allowance: Allowance) -> _Unit:
+def _read_header(file: BinaryIO, block: bytes, allowance: Allowance) -> _Unit:
     blocks = [block + read_exactly(file, BLOCK - len(block))]
     while not any(blocks[-1].startswith(END, start) for start in range(0, BLOCK, CARD)):
         allowance.claim_bytes(BLOCK)
@@ -137,27 +161,32 @@ def _read_unit(file: BinaryIO, block: bytes, allowance: Allowance) -> _Unit:
     unit = _Unit(header := Header.of(b"".join(blocks)))
     if header.get("BITPIX") not in _DTYPES:
         raise ValueError("a header lacks a valid BITPIX")
-    shape = _shape(header)
-    count = math.prod(shape[:-1] if header.get("GROUPS", False) else shape) if shape else 0
-    has_groups = "XTENSION" in header or header.get("GROUPS", False)
-    count = int(header.get("GCOUNT", 1) * (header.get("PCOUNT", 0) + count)) if has_groups else count
-    if (size := count * abs(header.get("BITPIX")) // 8) < 0:
+    if unit.size < 0:
         raise ValueError("a header gives a negative size")
     pixels = math.prod(unit.shape) if len(unit.shape) >= 2 else 0
     allowance.claim_pixels(pixels)
-    allowance.claim_bytes(BLOCK + max(0, size - 8 * pixels))
-    data = read_exactly(file, size)
-    data += file.read(-size % BLOCK).ljust(-size % BLOCK, b"\0")  # many cameras leave the last padding out
-    return replace(unit, data=data)
+    allowance.claim_bytes(BLOCK + max(0, unit.size - 8 * pixels))
+    return unit
 
 
-def _pages(unit: _Unit, number: int, primary: Header) -> Iterator[Page]:
-    header, shape, scaling = unit.header, unit.shape, unit.scaling
+def _read_data(file: BinaryIO, size: int) -> scratch.Bytes:
+    def parts() -> Iterator[scratch.Bytes]:
+        yield from read_in_steps(file, size)
+        yield file.read(-size % BLOCK).ljust(-size % BLOCK, b"\0")  # many cameras leave the last padding out
+
+    return scratch.join(parts(), size + -size % BLOCK)
+
+
+def _planes(file: BinaryIO, unit: _Unit) -> Iterator[np.ndarray]:
+    """As they are stored."""
+    shape, dtype = unit.shape, unit.scaling.dtype
     if unit.is_compressed:
-        stored = tiles.decompress(header, bytes(unit.data))
-    else:
-        stored = np.frombuffer(unit.data, scaling.dtype, math.prod(shape))
-    values = scaling.values(stored.reshape(shape))
+        return tiles.decompress(unit.header, unit.data, shape)
+    return (read_array(file, dtype, shape[-2:]) for _ in range(math.prod(shape[:-2])))
+
+
+def _pages(unit: _Unit, planes: Iterable[np.ndarray], number: int, primary: Header) -> Iterator[Page]:
+    header, shape, scaling = unit.header, unit.shape, unit.scaling
     axes: list[str] = []
     for axis in range(3, len(shape) + 1):
         kind = header.get(f"CTYPE{axis}", "RGB" if shape[-axis] == 3 else "")
@@ -165,10 +194,10 @@ def _pages(unit: _Unit, number: int, primary: Header) -> Iterator[Page]:
         axes.insert(0, f"Q{axis}" if label in axes else label)
     pattern = header.get("BAYERPAT", primary.get("BAYERPAT", "")).strip().upper()
     is_mosaic = sorted(pattern) == sorted("RGGB") and "C" not in axes  # a debayered cube often keeps the card
-    for index in np.ndindex(shape[:-2]):
+    for index, stored in zip(np.ndindex(shape[:-2]), planes, strict=True):
         position = dict(zip(axes, index, strict=True))
         fields = {"series": (number, position.get("C", 0)), "nodata": scaling.nodata, "position": position or None}
-        yield Page.from_stored(values[index], 1, Metadata(), is_mosaic=is_mosaic, **fields)
+        yield Page.from_stored(scratch.stow(scaling.values(stored)), 1, Metadata(), is_mosaic=is_mosaic, **fields)
 
 
 def _new_units(picture: Picture) -> list[_Unit]:
@@ -189,7 +218,7 @@ def _new_units(picture: Picture) -> list[_Unit]:
     return units
 
 
-def _encode(unit: _Unit, pages: Sequence[Page], *, retyped: bool) -> tuple[Header, bytes]:
+def _encode(unit: _Unit, pages: Sequence[Page], *, retyped: bool) -> tuple[Header, scratch.Bytes]:
     header, scaling = unit.header, _scaling_for(pages[0]) if retyped else unit.scaling
     if retyped:
         bits = next(bits for bits, dtype in _DTYPES.items() if scaling.dtype == dtype)
@@ -197,9 +226,11 @@ def _encode(unit: _Unit, pages: Sequence[Page], *, retyped: bool) -> tuple[Heade
         header = header.with_values(
             BSCALE=1 if scaling.intercept else None, BZERO=scaling.intercept or None, BLANK=scaling.blank
         )
-    stored = np.stack([scaling.stored(page) for page in pages], dtype=scaling.dtype).reshape(unit.shape)
     header = _with_true_range(header, pages)
-    return tiles.compress(header, stored) if unit.is_compressed else (header, padded(stored.tobytes()))
+    planes = (scaling.stored(page)[..., 0].astype(scaling.dtype, copy=False) for page in one_by_one(pages))
+    if unit.is_compressed:
+        return tiles.compress(header, planes, unit.shape)
+    return header, join_data((plane.tobytes() for plane in planes), math.prod(unit.shape) * scaling.dtype.itemsize)
 
 
 def _scaling_for(page: Page) -> Scaling:
@@ -215,7 +246,7 @@ def _with_true_range(header: Header, pages: Sequence[Page]) -> Header:
     """Widen DATAMIN and DATAMAX if the result has gone past them."""
     for keyword, extreme in (("DATAMIN", min), ("DATAMAX", max)):
         if isinstance(stated := header.get(keyword), int | float):
-            data = (page.colour[np.isfinite(page.colour) & (page.colour != page.nodata)] for page in pages)
+            data = (page.colour[np.isfinite(page.colour) & (page.colour != page.nodata)] for page in one_by_one(pages))
             ends = [end.item() for values in data if values.size for end in (values.min(), values.max())]
             header = header.with_values(**{keyword: extreme([stated, *ends])})
     return header

@@ -1,11 +1,14 @@
 """OME-XML, which may describe a set of files and name each of them. A copy must never name a noisy one."""
 
 import html
+import io
 import itertools
 import math
 import re
 import uuid
+from contextlib import suppress
 from pathlib import Path
+from typing import IO, Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -14,7 +17,6 @@ from torchpatch.io.errors import RefusalError
 from torchpatch.io.source import Destination
 
 _ROOT = re.compile(rb"<(?:\w+:)?OME[\s>]")
-_OWN_UUID = re.compile(rb"""<(?:\w+:)?OME\b[^>]*\sUUID=["']([^"']+)""")
 _REFERENCE = re.compile(rb"<(?:\w+:)?UUID\b([^>]*)>\s*([^<\s]*)\s*</(?:\w+:)?UUID>")
 _FILE_NAME = re.compile(rb"""(<(?:\w+:)?(?:UUID|BinaryOnly)\b[^>]*\s(?:FileName|MetadataFile)=)("[^"]*"|'[^']*')""")
 _URN = re.compile(rb"urn:uuid:[0-9A-Fa-f-]{36}")
@@ -27,12 +29,20 @@ def is_ome(description: bytes) -> bool:
     return description.lstrip().startswith(b"<") and _ROOT.search(description) is not None
 
 
-def spacing_in(xml: str) -> dict[str, float]:
-    """Return the first image's pixel sizes, those that share the unit of the first."""
-    found = re.search(r"<(?:\w+:)?Pixels\b[^>]*", xml)
-    attributes = dict(re.findall(r"""(\w+)=["']([^"']*)""", found[0] if found else ""))
-    units = {axis: attributes.get(f"PhysicalSize{axis}Unit", "µm") for axis in "XYZ"}
-    return {axis: float(attributes.get(f"PhysicalSize{axis}", 0)) for axis in "XYZ" if units[axis] == units["X"]}
+def steps_in(xml: str) -> dict[str, Any]:
+    """Return the first image's steps along X, Y, Z and T, each as a size and the name of its unit."""
+    pixels = _attributes(io.StringIO(xml.lstrip()), "Pixels")
+    names = {axis: (f"PhysicalSize{axis}", "µm") for axis in "XYZ"} | {"T": ("TimeIncrement", "s")}
+    return {axis: (float(pixels.get(name, 0)), pixels.get(f"{name}Unit", unit)) for axis, (name, unit) in names.items()}
+
+
+def _attributes(xml: IO, tag: str) -> dict[str, str]:
+    """Those of the first such element. A fault further on costs nothing."""
+    with suppress(ElementTree.ParseError, LookupError, ValueError):  # the last two are for its encoding
+        for _, element in ElementTree.iterparse(xml, ("start",)):
+            if element.tag.rpartition("}")[2] == tag:
+                return element.attrib
+    return {}
 
 
 def retyped(xml: bytes, dtype: np.dtype) -> bytes:
@@ -48,7 +58,7 @@ def retyped(xml: bytes, dtype: np.dtype) -> bytes:
 
 def for_a_copy(xml: bytes, source: Path | None, destination: Destination) -> tuple[bytes | None, list[str], list[str]]:
     """Return the XML for the copy, the names of what is lost, and remarks."""
-    own = found[1] if (found := _OWN_UUID.search(xml)) else None
+    own = _attributes(io.BytesIO(xml.lstrip()), "OME").get("UUID", "").encode()
     name = source.name if source else ""
 
     def is_own(reference: re.Match[bytes]) -> bool:
@@ -79,14 +89,14 @@ def _names_in(xml: bytes) -> set[str]:
 
 
 def _unquoted(attribute: bytes) -> str:
-    return html.unescape(attribute[1:-1].decode(errors="surrogateescape"))
+    return html.unescape(attribute[1:-1].decode("utf-8", "replace"))
 
 
 def _renamed(xml: bytes, names: dict[str, str]) -> bytes:
     """Readers also find a file by its UUID, so renamed files get new ones, which each of them derives alike."""
     if all(old == new for old, new in names.items()):
         return xml
-    quoted = {old: f'"{html.escape(new)}"'.encode(errors="surrogateescape") for old, new in names.items()}
+    quoted = {old: f'"{html.escape(new)}"'.encode("utf-8", "replace") for old, new in names.items()}
     xml = _FILE_NAME.sub(lambda found: found[1] + quoted[_unquoted(found[2])], xml)
     return _URN.sub(lambda found: uuid.uuid5(uuid.NAMESPACE_URL, found[0].decode()).urn.encode(), xml)
 

@@ -19,7 +19,7 @@ from torchpatch.io.logs import captured_log
 from torchpatch.io.metadata import Metadata, turn_upright
 from torchpatch.io.picture import Page, Picture, checksum
 from torchpatch.io.source import CREDENTIALS, THUMBNAIL, Source, present
-from torchpatch.io.tiff import lzw, roles, samples, stacks, tags
+from torchpatch.io.tiff import gaps, lzw, roles, samples, stacks, tags
 
 _LARGEST_IDLE_TILE = 2**26
 _CLOUD_LAYOUT = b"GDAL_STRUCTURAL_METADATA"
@@ -84,6 +84,7 @@ class _Reader:
         for page in self.opened.values():
             allowance.claim_pixels(_pixel_count(page))
             check_pixel_count(math.prod(page.tile or ()), max(allowance.max_pixels, _LARGEST_IDLE_TILE))
+        self.stored = {directory: gaps.stored_pixels(page) for directory, page in self.opened.items()}
         self.stacks = {each.keyframe.offset: each for each in stacks.series_of(tiff) if each.is_truncated}
         for directory, page in self.opened.items():
             blocks = self.stacks[page.offset].size // page.size if page.offset in self.stacks else 1
@@ -94,7 +95,7 @@ class _Reader:
         self.structure = _without_cloud_layout(ifd.survey(file, structure))
         self.lost = [CREDENTIALS for directory in structure.directories if tags.C2PA in directory]
         self.lost += [f"{tags.name_of(code)}, which is damaged" for code in structure.faults]
-        self.places, self.spacing = stacks.places(tiff), stacks.spacing_of(tiff, structure.directories[0])
+        self.places, self.calibration = stacks.places(tiff), stacks.calibration_of(tiff, structure.directories[0])
 
     def open(self, directory: ifd.Directory) -> tifffile.TiffPage:
         assert directory.home is not None
@@ -145,7 +146,12 @@ class _Reader:
 
     def remarks(self) -> tuple[str, ...]:
         has_layers = any(map(tags.has_layers, self.opened))
+        sparse = [stored for stored in self.stored.values() if stored is not None]
+        missing = sparse and gaps.describe(sparse[0]) + f" (the first of {len(sparse):,} such pages)" * (
+            len(sparse) > 1
+        )
         remarks = {
+            f"the source stores no values for {missing}, so they stay empty and count as no data": missing,
             "the sub-images are kept as they were, and are not denoised": self.roles.unknown,
             "the Photoshop layers are kept as they were, and Photoshop shows them in place of the result": has_layers,
             "the description is dropped, for the pages that the source lists but lacks": self.is_stale,
@@ -175,16 +181,22 @@ class _Reader:
         if axis:
             options = {key: value for key, value in storage.options.items() if key not in samples.OF_THE_CHANNELS}
             metadata = replace(metadata, native=replace(storage, options=options))
+        bands = () if axis else samples.bands_among_extras(planes[0], page, meaning)
+        if bands and bands[-1] >= meaning.colours + len(bands):  # an alpha channel lies before one of them
+            alphas = (index for index in range(meaning.colours, page.samplesperpixel) if index not in bands)
+            storage = replace(storage, order=(*range(meaning.colours), *bands, *alphas))
+            metadata = replace(metadata, native=storage)
+            planes = [scratch.stow(plane[..., storage.order]) for plane in planes]
         if meaning.is_expanded and tags.GDAL_NODATA in directory:
             self.lost.append("the no-data value, which is an index into the palette")
         has_pattern = page.photometric == PHOTOMETRIC.CFA or tags.CFA_PATTERN in directory
         fields = {
-            "cmyk": page.photometric == PHOTOMETRIC.SEPARATED and meaning.colours == 4 and not axis,
+            "cmyk": page.photometric == PHOTOMETRIC.SEPARATED and meaning.colours == 4 and not axis and not bands,
             "premultiplied": EXTRASAMPLE.ASSOCALPHA in page.extrasamples and not axis,
             "nodata": None if meaning.is_expanded else _nodata(directory, page, meaning),
             "valid": self.valid(directory, metadata.orientation),
             "is_mosaic": has_pattern and page.samplesperpixel == 1,
-            "spacing": self.spacing,
+            **self.calibration,
         }
         pages = []
         for number, plane in enumerate(planes):
@@ -195,7 +207,7 @@ class _Reader:
                 place = position | ({axis: index} if axis and axis not in position else {})
                 # Unlabelled planes that were stored as colours are most often channels.
                 key = (series, position.get("C", 0), index if axis in ("C", "Q") else 0)
-                colours = 1 if axis else meaning.colours
+                colours = 1 if axis else meaning.colours + len(bands)
                 pages.append(Page.from_stored(part, colours, metadata, series=key, position=place or None, **fields))
                 metadata = replace(metadata, description=None) if metadata.description else metadata
         numbers = range(first, first + len(pages))
@@ -218,11 +230,13 @@ class _Reader:
             yield self.tiff.filehandle.read_array(stored_type, page.size).reshape(page.shaped)
 
     def valid(self, directory: ifd.Directory, orientation: int) -> np.ndarray | None:
-        if (mask := self.roles.masks.get(directory)) is None:
-            return None
-        page = self.open(mask)
-        check_pixel_count(page.size, 4 * self.opened[directory].size)
-        return turn_upright(np.asarray(next(self.blocks(mask, page)).any((0, 1, 4))), orientation)
+        valid = self.stored[directory]
+        if (mask := self.roles.masks.get(directory)) is not None:
+            page = self.open(mask)
+            check_pixel_count(page.size, 4 * self.opened[directory].size)
+            gaps.stored_pixels(page)  # a sparse mask's gaps rightly read as 0
+            valid = np.asarray(next(self.blocks(mask, page)).any((0, 1, 4))) & (True if valid is None else valid)
+        return None if valid is None else turn_upright(valid, orientation)
 
     def metadata(
         self, directory: ifd.Directory, page: tifffile.TiffPage, meaning: samples.Meaning, dtype: np.dtype

@@ -29,6 +29,8 @@ class Storage:
     """The type that the options suit."""
     indices: np.ndarray | None = None
     """The index of each grey, for a palette of greys."""
+    order: tuple[int, ...] | None = None
+    """Where each of the page's samples lies in the file, if an alpha channel comes before a band there."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Version 0.1 pickled its tags as tifffile's tuples."""
@@ -68,9 +70,18 @@ def meaning_of(page: tifffile.TiffPage) -> Meaning:
         table = (table >> 8 if table.max() > 255 else table).astype(np.uint8)
         table = table[:, :1] if palettes.is_grey(table) else table
         colours = table.shape[1]
-    elif name == "MINISBLACK":  # extra samples before the first alpha are bands of a multispectral image
-        colours += next((index for index, extra in enumerate(page.extrasamples) if extra), page.samplesperpixel - 1)
     return Meaning(colours, table, name == "MINISWHITE")
+
+
+def bands_among_extras(plane: np.ndarray, page: tifffile.TiffPage, meaning: Meaning) -> tuple[int, ...]:
+    """Return which samples beyond the colours are measurements, such as near infrared: all but alpha and padding."""
+    extras = range(meaning.colours, 0 if meaning.table is not None else page.samplesperpixel)
+    kinds = dict(zip(extras, page.extrasamples, strict=False))
+    if meaning.colours == 3 and len(extras) == 1:
+        is_padding = plane.dtype.kind != "f" and plane[..., 3].min() == np.iinfo(plane.dtype).max  # as in RGBX
+        if is_padding or not kinds:  # viewers take an undeclared fourth sample for alpha
+            return ()
+    return tuple(index for index in extras if kinds.get(index, EXTRASAMPLE.UNSPECIFIED) == EXTRASAMPLE.UNSPECIFIED)
 
 
 def as_shown(plane: np.ndarray, page: tifffile.TiffPage, meaning: Meaning) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PLANARCONFIG
 
-from torchpatch.io import exif, ifd
+from torchpatch.io import exif, ifd, units
 from torchpatch.io.tiff import ome
 
 TRUNCATED = b', "truncated": true'
@@ -83,23 +83,42 @@ def axis_of_samples(page: tifffile.TiffPage, first_page: tifffile.TiffPage, four
 
 def with_colour_axis(description: bytes | None) -> bytes | None:
     """Correct tifffile's description of a palette's indices, which have become colours."""
-    described = _shaped((description or b"").decode(errors="replace"))
+    described = _shaped(description or b"")
     if not isinstance(described.get("shape"), list):
         return description
     described["shape"].append(3)
     return json.dumps(described | ({"axes": f"{described['axes']}S"} if "axes" in described else {})).encode()
 
 
-def spacing_of(tiff: tifffile.TiffFile, first: ifd.Directory) -> dict[str, float] | None:
-    sizes: dict[str, Any] = {}
+def calibration_of(tiff: tifffile.TiffFile, first: ifd.Directory) -> dict[str, Any]:
+    """Return a `Page`'s spacing, its unit and its time step."""
+    stated: dict[str, Any] = {}
     with suppress(Exception):  # a faulty description
-        if tiff.is_ome:
-            sizes = ome.spacing_in(tiff.ome_metadata or "")
-        elif tiff.is_lsm:
-            sizes = {axis: (tiff.lsm_metadata or {})[f"VoxelSize{axis}"] for axis in "XYZ"}
-        elif tiff.is_imagej and (dots := exif.resolution_of(first)):
-            sizes = {"X": 1 / dots[0], "Y": 1 / dots[1], "Z": (tiff.imagej_metadata or {}).get("spacing")}
-    return {axis: float(size) for axis, size in sizes.items() if isinstance(size, float | int) and size > 0} or None
+        stated = _stated_steps(tiff, first)
+    steps = {axis: step for axis, step in stated.items() if isinstance(step[0], float | int) and 0 < step[0] < math.inf}
+    interval, time_unit = steps.pop("T", (0, None))
+    name = next((own for _, own in steps.values()), None)
+    unit, spacing = units.metres(name), {}
+    for axis, (size, own) in steps.items():
+        if own == name:
+            spacing[axis] = float(size)
+        elif unit and (own_unit := units.metres(own)):
+            spacing[axis] = size * own_unit / unit
+    return {"spacing": spacing or None, "unit": unit, "time_step": interval * (units.seconds(time_unit) or 0) or None}
+
+
+def _stated_steps(tiff: tifffile.TiffFile, first: ifd.Directory) -> dict[str, Any]:
+    """The step along each axis, as a size and the name of its unit."""
+    if tiff.is_ome:
+        return ome.steps_in(tiff.ome_metadata or "")
+    if lsm := tiff.lsm_metadata:
+        return {axis: (lsm[f"VoxelSize{axis}"], "m") for axis in "XYZ"} | {"T": (lsm.get("TimeIntervall"), "s")}
+    if not (imagej := tiff.imagej_metadata):
+        return {}
+    dots = exif.resolution_of(first)
+    sizes = {"X": 1 / dots[0], "Y": 1 / dots[1], "Z": imagej.get("spacing")} if dots else {}
+    steps = {axis: (size, imagej.get(f"{axis.lower()}unit", imagej.get("unit"))) for axis, size in sizes.items()}
+    return steps | {"T": (imagej.get("finterval"), imagej.get("tunit", "s"))}
 
 
 def _position(axes: str, index: tuple[int, ...]) -> dict[str, int]:
@@ -108,8 +127,8 @@ def _position(axes: str, index: tuple[int, ...]) -> dict[str, int]:
     return dict(zip(names, index, strict=True))
 
 
-def _shaped(description: str) -> dict[str, Any]:
+def _shaped(description: str | bytes) -> dict[str, Any]:
     with suppress(ValueError, RecursionError):
-        if description.startswith("{") and "shape" in (described := json.loads(description)):
+        if isinstance(described := json.loads(description), dict) and "shape" in described:
             return described
     return {}

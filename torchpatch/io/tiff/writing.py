@@ -150,6 +150,8 @@ def _encode(
 ) -> tuple[ifd.Directory, tuple]:
     """Have tifffile write `(planes, H, W, samples)` in memory. Return its directory, and the fingerprint of that."""
     options = _options(stored, storage, page)
+    if storage.order is not None:
+        stored = stored[..., np.argsort(storage.order)]
     if options["photometric"] == PHOTOMETRIC.MINISWHITE:
         stored = samples.invert(stored)
     elif options["photometric"] == PHOTOMETRIC.PALETTE and storage.indices is not None:
