@@ -15,7 +15,7 @@ import typer
 import torchpatch as tp
 from torchpatch.cli.memory import keep_freed_memory
 from torchpatch.extras import MissingExtraError, needs_extra
-from torchpatch.io.atomic import atomic_write, check_target
+from torchpatch.io.atomic import atomic_write, check_target, check_writable
 from torchpatch.io.errors import ImageFileError, MetadataWarning, describe
 from torchpatch.pipeline.methods import METHODS
 
@@ -125,6 +125,7 @@ def using(backend: Any) -> AbstractContextManager[object]:
 def check_figure_target(path: Path, *, overwrite: bool) -> None:
     if path.suffix.lower() not in _FIGURE_SUFFIXES:
         raise ImageFileError.about(path, f"the name must end in one of {', '.join(_FIGURE_SUFFIXES)}")
+    check_writable(path)
     check_target(path, overwrite=overwrite)
 
 

@@ -15,9 +15,9 @@ import typer
 import torchpatch as tp
 from torchpatch.cli import common
 from torchpatch.cli.common import reported, say
-from torchpatch.cli.files import Files, read_mask, read_model, read_noise
+from torchpatch.cli.files import Files, read_mask, read_model, read_noise, split_extensions
 from torchpatch.cli.frames import as_stack, find_sequences
-from torchpatch.cli.jobs import Job, plan_jobs
+from torchpatch.cli.jobs import Job, plan_jobs, without_earlier_results
 from torchpatch.cli.psf import PSF, read_psf
 from torchpatch.io.errors import MAX_PIXELS
 from torchpatch.io.scratch import long_stacks_on_disk
@@ -83,7 +83,19 @@ def denoise(
         Dtype | None,
         typer.Option(metavar="TYPE", help="The result's type, such as float32. The values keep the input's units."),
     ] = None,
+    extension: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--extension",
+            "--extensions",
+            metavar="NAME",
+            help="The FITS images to denoise, such as SCI, SCI,2 or 3. By default, all science data.",
+        ),
+    ] = None,
     overwrite: common.Overwrite = False,
+    skip_existing: Annotated[
+        bool, typer.Option("--skip-existing", help="Leave the results that exist, to continue an interrupted run.")
+    ] = False,
     blur: Annotated[
         float | None,
         _number("STD", "Undo a Gaussian blur of this many pixels.", callback=common.positive, rich_help_panel=_REPAIR),
@@ -123,6 +135,8 @@ def denoise(
     """
     if blur is not None and psf is not None:
         raise typer.BadParameter("give --blur or --psf, not both")
+    if overwrite and skip_existing:
+        raise typer.BadParameter("give --overwrite or --skip-existing, not both")
     if model is not None and (method != "auto" or blur is not None or psf is not None):
         raise typer.BadParameter("cannot go with --method, --blur or --psf", param_hint="'--model'")
     noise_file = None if noise in NOISES else noise
@@ -138,8 +152,11 @@ def denoise(
             raise typer.BadParameter(str(error), param_hint="'--method'") from error
     with reported():
         jobs, faults = plan_jobs(inputs, output)
+        jobs = without_earlier_results(jobs) if skip_existing else jobs
         if error_map is not None and len(jobs) > 1:
             raise typer.BadParameter(f"needs one input, got {len(jobs)}", param_hint="'--error-map'")
+        others, extensions = (psf, mask, model, noise_file), split_extensions(extension or ())
+        files = Files(jobs, others, error_map, max_pixels, overwrite, skip_existing, extensions)
         run = _Run(
             method=str(method) if model is None else read_model(model),
             sigma=sigma,
@@ -159,15 +176,20 @@ def denoise(
             nodata=nodata,
             fill=fill,
             dtype=None if dtype is None else np.dtype(str(dtype)),
-            files=Files(jobs, (psf, mask, model, noise_file), error_map, max_pixels, overwrite),
+            files=files,
         )
+        finished = files.resume() if skip_existing else set()
+    if finished:
+        say(f"skipped {len(finished):,} of {len(jobs):,} files, whose results exist")
     for fault in faults:
         say(f"error: {fault}", err=True)
     failures = len(faults)
     for sequence in find_sequences(jobs) if (frames or 1) > 1 else [[job] for job in jobs]:
+        if finished.issuperset(sequence):
+            continue
         with reported(sequence[0].source, fatal=False) as attempt:
             if len(sequence) > 1:
-                failures += run.do_sequence(sequence)
+                failures += run.do_sequence(sequence, finished)
             else:
                 with long_stacks_on_disk():
                     run.do(sequence[0], run.files.read(sequence[0], run.dtype))
@@ -246,25 +268,29 @@ class _Run:
             say(f"warning: --sigma is in the file's own units, where {self.sigma:g} is less than one level", err=True)
         self.files.write_error_map(errors)
 
-    def do_sequence(self, jobs: list[Job]) -> int:
-        """Denoise numbered files together, with only some of them in memory at once. Return how many failed."""
+    def do_sequence(self, jobs: list[Job], finished: set[Job]) -> int:
+        """Denoise numbered files together, with only some of them in memory at once. Return how many failed.
+
+        The `finished` ones still serve their neighbours, so that the results are those of a single run.
+        """
         settings, start = self.settings, time.perf_counter()
         from torchpatch.pipeline.sequences import plan_windows
         from torchpatch.progress import progress_bar
 
         windows = plan_windows(len(jobs), self.frames or 1, joined=2)
+        windows = [window for window in windows if not finished.issuperset(jobs[window.kept])]
         frames: dict[Job, Picture] = {}
         done: list[Job] = []
         reports: list[Report] = []
         failures = read = 0
         with progress_bar(Path(jobs[0].source).name, len(windows) * _STEPS_PER_WINDOW) as advance:
             for window in windows:
-                for job in jobs[read : window.read.stop]:
+                for job in jobs[max(read, window.read.start) : window.read.stop]:
                     with reported(job.source, fatal=False) as attempt:
                         picture = self.files.read(job, self.dtype)
                         if len(picture.page_records) == 1:
                             frames[job] = picture
-                        else:  # a stack is a sequence by itself
+                        elif job not in finished:  # a stack is a sequence by itself
                             self.do(job, picture, with_bar=False)
                     failures += attempt.failed
                 read, frames = window.read.stop, {job: frames[job] for job in jobs[window.read] if job in frames}
@@ -272,7 +298,7 @@ class _Run:
                     continue
                 with common.using(self.backend):
                     results, reports = _denoise_frames(frames, self.sigma, self.mask, settings, advance)
-                for job in filter(results.__contains__, jobs[window.kept]):
+                for job in [job for job in jobs[window.kept] if job in results and job not in finished]:
                     with reported(job.source, fatal=False) as attempt:
                         self.files.save(job, results[job])
                         done.append(job)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from torchpatch.cli.common import say
 from torchpatch.io import ImageFileError, gzipped, list_images, unsupported
-from torchpatch.io.atomic import check_target, identity
+from torchpatch.io.atomic import check_target, check_writable, identity
 from torchpatch.io.errors import RefusalError
 from torchpatch.io.formats import format_of_content, suffix_of
 from torchpatch.io.source import listed
@@ -48,6 +48,12 @@ def plan_jobs(inputs: Sequence[str], output: str | None) -> tuple[list[Job], lis
     return [Job(source, folder / name) for source, name in zip(sources, names, strict=True)], faults
 
 
+def without_earlier_results(jobs: Sequence[Job]) -> list[Job]:
+    """The second time, a shell's pattern such as `*.png` also matches what the first run wrote."""
+    targets = {identity(job.target) for job in jobs if identity(job.target) != identity(job.source)}
+    return [job for job in jobs if identity(job.source) not in targets]
+
+
 def check_output(target: Path, inputs: set[object], *, overwrite: bool, own_source: str | None = None) -> None:
     """Refuse a target that would cost a file. With `overwrite`, an image may still replace its own source."""
     if own_source is not None and identity(target) == identity(own_source):
@@ -55,6 +61,7 @@ def check_output(target: Path, inputs: set[object], *, overwrite: bool, own_sour
             raise ImageFileError.about(target, "is the input (--overwrite replaces it)")
     elif identity(target) in inputs:
         raise ImageFileError.about(target, "is one of the inputs, so nothing is written over it")
+    check_writable(target)
     check_target(target, overwrite=overwrite)
 
 
