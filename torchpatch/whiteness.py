@@ -5,8 +5,9 @@ Half-precision inputs are computed, and returned, in float32: fourth powers do n
 """
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from torchpatch.backends.tracing import Layer
 from torchpatch.checks import as_planes, check_choice, check_size, is_volume
 from torchpatch.noise.model import NoiseModel
 from torchpatch.noise.residual import whitened_residual
@@ -116,7 +117,7 @@ def w_score(residual: Tensor, patch_size: int = 15, stride: int = 1) -> Tensor:
     return w_map(residual, patch_size, stride).mean((1, 2, 3, 4) if is_volume(residual) else (-3, -2, -1))
 
 
-class WDM(nn.Module):
+class WDM(Layer):
     """The whiteness dissimilarity between patches: `functional.wdm` as a Module."""
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
@@ -124,7 +125,7 @@ class WDM(nn.Module):
         return wdm(a, b)
 
 
-class WMap(nn.Module):
+class WMap(Layer):
     """Shows where a denoiser removed structure: `functional.w_map` of `denoised - noisy`.
 
     Args:
@@ -149,7 +150,7 @@ class WMap(nn.Module):
         return f"patch_size={self.patch_size}, stride={self.stride}"
 
 
-class WScore(nn.Module):
+class WScore(Layer):
     """Scores a denoising result with no clean image: `functional.w_score` of `denoised - noisy`.
 
     Args:

@@ -12,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchpatch.backends.numba.kernels import NUMBA
 from torchpatch.backends.solvers import TORCH
+from torchpatch.backends.tracing import is_exporting_to_onnx, is_recording_program
 from torchpatch.backends.triton.kernels import TRITON
 from torchpatch.checks import check_choice
 from torchpatch.torch_internals import constant_when_compiled, is_transformed
@@ -36,8 +37,8 @@ _choice = _Choice()
 def use_backend(backend: Literal["auto", "torch", "numba", "triton"]) -> Iterator[dict[str, str]]:
     """Choose how the patch primitives run inside a `with` block, on this thread.
 
-    A call that the chosen back end has no kernel for runs in torch. So do forward-mode AD, the `torch.func` transforms
-    and second derivatives.
+    A call that the chosen back end has no kernel for runs in torch. So do forward-mode AD, the `torch.func` transforms,
+    second derivatives and an export to ONNX.
 
     Args:
         backend: `"numba"` has kernels for the CPU, and `"triton"` for CUDA and ROCm. `"torch"` runs everything in
@@ -99,7 +100,7 @@ def primitive(
 
 def _backend_for(name: str, arguments: tuple[Any, ...]) -> str | None:
     tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
-    chosen = TORCH.name if is_transformed() else _choice.backend
+    chosen = TORCH.name if is_transformed() or is_exporting_to_onnx() else _choice.backend
     for backend in _candidates(name, chosen, tensors[0].device.type):
         if BACKENDS[backend].kernels[name].can_run(*arguments):
             return backend
@@ -135,7 +136,7 @@ def recomputed(function: Callable[..., Result], *arguments: Any) -> Result:
 
     Transforms and exported programs cannot do that, so there it is a plain call.
     """
-    if not torch.is_grad_enabled() or is_transformed() or torch.compiler.is_exporting():
+    if not torch.is_grad_enabled() or is_transformed() or is_recording_program():
         return function(*arguments)
     if torch.compiler.is_compiling():
         return checkpoint(function, *arguments, use_reentrant=False)

@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.registry import Backend
+from torchpatch.backends.tracing import is_recording_program
 from torchpatch.torch_internals import is_transformed
 
 TORCH = Backend("torch", device_type=lambda: "any", obstacle=lambda: None, is_default_for=lambda _: True)
 
 
 def may_be_differentiated() -> bool:
-    return torch.is_grad_enabled() or is_transformed() or torch.compiler.is_exporting()
+    return torch.is_grad_enabled() or is_transformed() or is_recording_program()
 
 
 # It takes half the time on a CPU. Not every GPU has this inverse, whose forward-mode derivative is wrong too.

@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor, nn
 
+from torchpatch.backends.tracing import Layer, fx_proxy_among, in_graph_of
 from torchpatch.checks import Sigma, as_batch, as_map, check_size, full_precision, is_volume
 from torchpatch.denoisers.brightness_correction import BrightnessCorrection
 from torchpatch.denoisers.tunable import POSITIVE
@@ -135,7 +136,7 @@ def uneven(level: Tensor, *factors: Tensor | None) -> Tensor:
     return level
 
 
-class Denoiser(nn.Module):
+class Denoiser(Layer):
     """The base of every denoiser. A subclass writes `estimate`, and declares whatever differs from the defaults.
 
     The base class checks the input, accepts every form of `sigma`, and makes the result independent of the image's
@@ -174,6 +175,8 @@ class Denoiser(nn.Module):
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         """Complex images and a held sigma are dealt with here, so that they serve every subclass's `forward`."""
+        if fx_proxy_among(arguments, options) is not None:
+            return super().__call__(*arguments, **options)
         if self.held_sigma is None and not is_complex(arguments[0] if arguments else options.get("noisy")):
             return super().__call__(*arguments, **options)
         noisy, *rest = arguments or [options.pop("noisy")]
@@ -209,8 +212,8 @@ class Denoiser(nn.Module):
         def method(seen: Observation) -> Tensor:
             estimate, correction = self.estimate(replace(seen, real_noise=real_noise)), getattr(self, "tones", None)
             if isinstance(correction, BrightnessCorrection) and seen.pages == estimate.shape[1] == 1:
-                return correction(estimate, seen)  # it has learned on single grey images
-            return estimate
+                estimate = correction(estimate, seen)  # it has learned on single grey images
+            return in_graph_of(estimate, self.parameters())
 
         if self.takes_volumes:
             return run_on_volume(method, noisy, sigma, spread, frames=self.frames, isotropic=self.isotropic)

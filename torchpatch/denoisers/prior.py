@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from torchpatch.backends.tracing import Layer
 from torchpatch.checks import Sigma
 from torchpatch.denoisers.wrapped import check_denoiser
 from torchpatch.noise.level import sigma_of_parts
@@ -16,7 +17,7 @@ _REACH = 7
 _GAIN_ON_WHITE_NOISE = 6  # of a second difference along both axes
 
 
-class Prior(nn.Module):
+class Prior(Layer):
     """Keeps a plug-and-play solver from stalling, by raising its sigma wherever the image is rougher than that.
 
     A solver starts with zeros where pixels are missing. To a denoiser with a small sigma these holes are detail, so it

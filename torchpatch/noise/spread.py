@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchpatch.backends.tracing import is_exporting_to_onnx, is_free
+
 _SAMPLES_PER_SIDE = 64
 _GAUSSIAN_5_TO_95 = 3.2897
 
@@ -16,10 +18,16 @@ def centre_and_spread(batch: Tensor) -> tuple[Tensor, Tensor]:
     sample = batch
     for axis, side in enumerate(batch.shape[2:], 2):  # a slice would tie an exported program to the image's size
         step = side // _SAMPLES_PER_SIDE // 2 * 2 + 1
-        sample = sample.index_select(axis, torch.arange(0, side, step, device=batch.device))
+        if is_free(side):  # a fixed number of places, of which those past the end are missing
+            places = (torch.arange(2 * _SAMPLES_PER_SIDE, device=batch.device) * step).clamp_max(side)
+            sample = torch.cat([sample, torch.full_like(sample.narrow(axis, 0, 1), torch.nan)], axis)
+        else:
+            places = torch.arange(0, side, step, device=batch.device)
+        sample = sample.index_select(axis, places)
     sample = sample.flatten(2)
     finite = sample.isfinite()
-    ordered = torch.where(finite, sample, torch.inf).sort(stable=True).values
+    keys = torch.where(finite, sample, torch.inf)
+    ordered = (keys.sort() if is_exporting_to_onnx() else keys.sort(stable=True)).values  # all of its sorts are stable
     last = (finite.sum(-1, keepdim=True) - 1).clamp_min(0)
     ranks = torch.cat([last // 20, last // 2, last - last // 20], -1)
     low, median, high = ordered.gather(-1, ranks).nan_to_num(posinf=0.0)[..., None].split(1, 2)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.selection import recomputed, use_backend
+from torchpatch.backends.tracing import is_recording_program
 from torchpatch.checks import full_precision
 from torchpatch.torch_internals import is_batch_of_gradients, is_transformed
 
@@ -35,7 +36,7 @@ def with_adjoint(adjoint: Adjoint, forward: Step | None = None, *, compiled: boo
             def by_hand(*inputs: Tensor) -> Tensor:
                 return _Function.apply(_Passes(definition, forward or definition, adjoint, options), *inputs)
 
-            if is_transformed() or torch.compiler.is_exporting():
+            if is_transformed() or is_recording_program():
                 return definition(*inputs, **options)
             if torch.compiler.is_compiling():  # unless told to recompute, it keeps what the two passes have in common
                 return recomputed(by_hand, *inputs) if compiled else definition(*inputs, **options)

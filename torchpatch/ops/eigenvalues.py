@@ -42,7 +42,7 @@ def _tridiagonalise(matrices: Tensor) -> tuple[Tensor, Tensor]:
         length = torch.linalg.vector_norm(column, dim=1, keepdim=True)
         diagonal.append(matrices[:, 0, 0])
         beside.append(length[:, 0, 0])
-        normal = torch.addcmul(column, length.copysign(column[:, :1]), identity[:size, :1])
+        normal = torch.addcmul(column, torch.where(column[:, :1] < 0, -length, length), identity[:size, :1])
         normal = torch.nn.functional.normalize(normal, dim=1, eps=torch.finfo(matrices.dtype).tiny ** 0.5)
         mirror = torch.addcmul(identity[:size, :size], normal, normal.mT, value=-2)
         matrices = matmul(matmul(mirror, matrices[:, 1:, 1:]), mirror)
@@ -56,4 +56,4 @@ def _count_negative(diagonal: Tensor, couplings: Sequence[Tensor]) -> Tensor:
     pivots = [first]
     for entry, coupling in zip(others, couplings[1:], strict=True):
         pivots.append(torch.addcdiv(entry, coupling, pivots[-1], value=-1))
-    return torch.stack(pivots).signbit().sum(0, dtype=torch.int16)
+    return (torch.stack(pivots) < 0).sum(0, dtype=torch.int32)

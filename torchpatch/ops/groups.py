@@ -75,7 +75,7 @@ def aggregate(patches: Tensor, corners: Tensor, side: int, height: int, width: i
 def patch_means(values: Tensor, references: Tensor, side: int) -> Tensor:
     """The mean of a `(B, C, H, W)` map over each reference patch, `(B, C, N)`. The map may be `(B, C, 1, 1)`."""
     if values.shape[-2:] == (1, 1):
-        return values.flatten(2).expand(-1, -1, len(references))
+        return values.flatten(2).expand(-1, -1, references.shape[0])
     means = torch.nn.functional.avg_pool2d(values, side, stride=1)
     return torch.nn.functional.pad(means, (0, side - 1)).flatten(2).index_select(2, references)
 

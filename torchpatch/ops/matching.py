@@ -16,14 +16,16 @@ from torch.nn.functional import mse_loss, pad
 
 from torchpatch.backends.operators import kernel_op
 from torchpatch.backends.selection import primitive
+from torchpatch.backends.tracing import is_exporting_to_onnx, is_free
 from torchpatch.ops.chunks import chunks
-from torchpatch.ops.grid import PatchGrid
+from torchpatch.ops.grid import PatchGrid, covering_positions, sliding
 from torchpatch.ops.groups import gather
 
 Distance = Callable[[Tensor], Tensor]
 """Maps patch differences `(..., side, side)` to distances `(...)`."""
 
 _LARGEST = torch.finfo(torch.float32).max
+_ONNX_ROWS = 8
 
 
 @kernel_op("match")
@@ -107,16 +109,31 @@ def _grid_distances(tile: Tensor, side: int, stride: int, search_size: int) -> T
     lines = tile.transpose(1, 2).contiguous()
     own = lines[:, None, radius : radius + height, :, radius : radius + width, None]
     distances = []
-    for down in chunks(search_size, images * channels * height * width * search_size, tile):
-        shifted = lines.unfold(1, height, 1)[:, down].movedim(-1, 2).contiguous().unfold(4, search_size, 1)
+    if is_exporting_to_onnx():  # its runtime fuses nothing here, and would hold every pixel's whole window
+        bands = iter([slice(top, top + _ONNX_ROWS) for top in range(0, search_size, _ONNX_ROWS)])
+    else:
+        bands = chunks(search_size, images * channels * height * width * search_size, tile)
+    for down in bands:
+        shifted = _windows(_windows(lines, 1, search_size)[..., down].movedim(-1, 1).contiguous(), 4, search_size)
         squares = mse_loss(shifted, own.expand_as(shifted), reduction="none").flatten(2, 3)
         sums = _run_sums(_run_sums(squares, 2, side * channels, stride * channels), 3, side, stride)
         distances.append(sums.movedim(1, 3))
     return torch.cat(distances, 3).flatten(3)
 
 
+def _windows(values: Tensor, axis: int, size: int) -> Tensor:
+    """A view with overlaps would tie an exported program to one side of `size`, so there it is a copy."""
+    return (
+        sliding(values, axis=axis, size=size, step=1) if is_free(values.shape[axis]) else values.unfold(axis, size, 1)
+    )
+
+
 def _run_sums(values: Tensor, axis: int, length: int, stride: int) -> Tensor:
     """Sum every `stride`-th run of `length` values along an axis, and the last run."""
+    if stride > 1 and is_free(values.shape[axis]):
+        starts = covering_positions(values.shape[axis] - length + 1, stride, values.device)
+        runs = starts[:, None] + torch.arange(length, device=values.device)
+        return values.index_select(axis, runs.flatten()).unflatten(axis, runs.shape).sum(axis + 1)
     sums, last = values.unfold(axis, length, stride).sum(-1), values.shape[axis] - length
     return torch.cat([sums, values.narrow(axis, last, length).sum(axis, True)], axis) if last % stride else sums
 
@@ -135,7 +152,8 @@ class _Window(NamedTuple):
     def around(cls, references: Tensor, grid: PatchGrid, search_size: int) -> "_Window":
         (height, width), centres = grid.shape, references[..., None]
         steps = torch.arange(search_size, device=references.device) - search_size // 2
-        rows, columns = centres // width + steps, centres % width + steps
+        top = centres // width
+        rows, columns = top + steps, centres - top * width + steps  # ONNX has no remainder by a free size
         down, across = (rows >= 0) & (rows <= height - grid.side), (columns >= 0) & (columns <= width - grid.side)
         inside = down[..., None] & across[..., None, :]
         return cls(centres, (steps[:, None] * width + steps).flatten(), inside.flatten(-2))
@@ -155,6 +173,8 @@ def _least(keys: Tensor, places: Tensor, count: int) -> Tensor:
     `topk` is far quicker than a sort but breaks ties at will, and MPS gives it only 32 bits. So it first finds the last
     key that is needed, and then chooses among numbers that cannot tie.
     """
+    if is_exporting_to_onnx():  # its TopK is defined to keep ties in order
+        return keys.topk(count, largest=False).indices
     least, area = keys.topk(count, largest=False).values, len(places)
     chosen = places.add((keys - least[..., -1:]).sign().int(), alpha=area).topk(count, largest=False).indices
     ranks = torch.searchsorted(least, keys.gather(-1, chosen))

@@ -16,6 +16,7 @@ from torchpatch.backends.operators import custom_op, kernel_op
 from torchpatch.backends.precision import matmul
 from torchpatch.backends.selection import primitive
 from torchpatch.backends.solvers import may_be_differentiated
+from torchpatch.backends.tracing import is_exporting_to_onnx, is_recording_program
 from torchpatch.torch_internals import forward_mode_enabled
 
 _MOST_MATRICES = 8192  # in one call: CUDA's batched solvers are reported to fail on a few times as many
@@ -43,7 +44,18 @@ def invert(definite: Tensor) -> Tensor:
 
 @primitive("invert")
 def _invert_batch(definite: Tensor) -> Tensor:
-    return torch.linalg.inv_ex(definite).inverse
+    return _invert_by_elimination(definite) if is_exporting_to_onnx() else torch.linalg.inv_ex(definite).inverse
+
+
+def _invert_by_elimination(matrices: Tensor) -> Tensor:
+    """Gauss-Jordan, since ONNX has no inverse. A positive definite matrix needs no pivoting."""
+    places = torch.arange(matrices.shape[-1], device=matrices.device)
+    for step in range(matrices.shape[-1]):
+        across, down = places == step, places[:, None] == step
+        row, column = matrices[:, step : step + 1], matrices[:, :, step : step + 1]
+        row = torch.where(across, 1.0, row) / row[:, :, step : step + 1]
+        matrices = torch.where(across | down, 0.0, matrices) - torch.where(down, -1.0, column) * row
+    return matrices
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -132,7 +144,7 @@ def _solution_of(residual: Callable[[Tensor], Tensor], value: Tensor, solve: Cal
     for _ in range(_EXACT_ORDERS):
         error = residual(value)
         value = value + solve(error - error.detach())
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or is_recording_program():
         return value
     return value + _LimitedZero.apply(error.sum((-2, -1), keepdim=True), _EXACT_ORDERS)
 

@@ -1,5 +1,7 @@
 """Reductions that pass over a large tensor as few times as they can."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
@@ -15,7 +17,8 @@ def _box_means(planes: Tensor, *, side: int) -> Tensor:
 @with_adjoint(lambda planes, gradient, side: [_box_means(pad(gradient, [side - 1] * 4), side=side)], _box_means)
 def box_means(planes: Tensor, *, side: int) -> Tensor:
     """Return the mean of every square that lies inside the last two axes. No running sum is used, so none drifts."""
-    means = avg_pool2d(avg_pool2d(planes.reshape(-1, 1, *planes.shape[-2:]), (side, 1), 1), (1, side), 1)
+    batch = planes.reshape(math.prod(planes.shape[:-2]), 1, *planes.shape[-2:])
+    means = avg_pool2d(avg_pool2d(batch, (side, 1), 1), (1, side), 1)
     return means.view(*planes.shape[:-2], *means.shape[2:])
 
 

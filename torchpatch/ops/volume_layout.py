@@ -37,7 +37,7 @@ def split_pages(sheet: Tensor, pages: int) -> Tensor:
 
 def each_page(sheet: Tensor, pages: int) -> Sequence[Tensor]:
     """Return a view of each page. A map with one value an image serves them all."""
-    return sheet.chunk(pages, 3) if sheet.shape[3] > 1 else [sheet] * pages
+    return sheet.chunk(pages, 3) if pages > 1 and sheet.shape[3] > 1 else [sheet] * pages
 
 
 def by_page(function: Callable[[Tensor], Tensor], sheet: Tensor, pages: int) -> Tensor:

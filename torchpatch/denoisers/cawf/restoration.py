@@ -121,7 +121,8 @@ class _Restoration:
             filled = observation.image if valid is None else self._fill(observation.image, valid, space, spatial)
             image, guide = space.encode(filled), self._guide_for(replace(observation, image=filled), space)
             matched = self.match(self.options, image, space.sigma, guide=guide)
-            exact = observation.noiseless & (self.psf is None) & (True if valid is None else valid)
+            exact = observation.noiseless if self.psf is None else torch.zeros_like(observation.noiseless)
+            exact = exact if valid is None else exact & valid
             restored = observation.restore(space.decode(self.options.estimate(matched, spatial)), exact=exact)
             if not with_error:
                 return (restored,)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpatch import limits
+from torchpatch.backends.tracing import Layer
 from torchpatch.checks import check_choice, check_size, full_precision
 from torchpatch.denoisers.nlm.means import Distance
 from torchpatch.denoisers.tunable import tunable
@@ -16,7 +17,7 @@ from torchpatch.ops.window import Window
 _FIRST_GAIN = 0.3  # small, but at zero nothing before the last convolution would get a gradient
 
 
-class NonLocal(nn.Module):
+class NonLocal(Layer):
     """Lets each pixel of a feature map borrow from those in its window whose surroundings look alike.
 
     It returns `x + project(mean(v) - v)`, where `v = value(x)`. In that mean a neighbour weighs `exp(-d / bandwidth)`,

@@ -8,6 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchpatch.backends.tracing import is_free
 from torchpatch.checks import Sigma
 from torchpatch.denoisers.base import Denoiser, Observation, run_method, uneven
 from torchpatch.denoisers.tunable import tunable
@@ -95,7 +96,7 @@ class WienerNet(Denoiser):
         estimate = (
             denoise_across(denoise_pages, noisy, sigma, observation) if is_across else denoise_pages(noisy, sigma)
         )
-        return space.decode(join_pages(split_pages(estimate, pages)[..., :height, :width], pages).contiguous())
+        return space.decode(_cropped(estimate, pages, height, width))
 
     def sigma_for(self, whitened: Whitened) -> Tensor:
         """Told of more noise than there is, the networks brighten their result and keep lone photons as detail."""
@@ -143,8 +144,21 @@ def _trust(noisy: Tensor, sigma: Tensor) -> Tensor:
     return 1 / (1 + (local_mean(energy, _TRUST_REACH) / _HALF_TRUSTED_DETAIL**2).square())
 
 
+def _cropped(sheet: Tensor, pages: int, height: int, width: int) -> Tensor:
+    batch = split_pages(sheet, pages)
+    if is_free(height, width):  # a slice's layout depends on whether anything was cut
+        rows, columns = (torch.arange(side, device=sheet.device) for side in (height, width))
+        return join_pages(batch.index_select(2, rows).index_select(3, columns), pages)
+    return join_pages(batch[..., :height, :width], pages).contiguous()
+
+
 def _padded(sheet: Tensor, pages: int) -> Tensor:
     batch = split_pages(sheet, pages)
+    if is_free(*batch.shape[2:]):
+        for axis, side in enumerate(batch.shape[2:], 2):
+            places = torch.arange((side + PERIOD - 1) // PERIOD * PERIOD, device=sheet.device)
+            batch = batch.index_select(axis, places.minimum(-places + 2 * (side - 1)))
+        return join_pages(batch, pages)
     height, width = (max(side + -side % PERIOD, _LEAST_SIDE) for side in batch.shape[2:])
     shortfall = max(height - batch.shape[2], width - batch.shape[3])
     return join_pages(mirror_pad(batch, 0, shortfall)[..., :height, :width], pages).contiguous() if shortfall else sheet
