@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import safetensors.torch
 import torch
 from torch import nn
 
@@ -154,3 +155,35 @@ class Renames(tp.Denoiser):
 def test_a_sigma_that_is_neither_kept_nor_held_is_named(path):
     with pytest.warns(UserWarning, match="only the weights.*'sigma'"):
         tp.save(Renames(0.1), path)
+
+
+@pytest.mark.parametrize("name", sorted(CASES.keys() - NOT_MODELS))
+def test_a_safetensors_file_holds_the_state_dict_and_rebuilds_the_module(name, tmp_path):
+    with torch.no_grad():
+        module = as_if_trained(CASES[name][0]())
+    tp.save(module, path := tmp_path / "model.safetensors")
+    loaded = tp.load(path)
+    assert repr(loaded) == repr(module)
+    for state in (safetensors.torch.load_file(path), loaded.state_dict()):
+        torch.testing.assert_close(dict(state), dict(module.state_dict()), rtol=0, atol=0)
+
+
+def test_safetensors_keeps_a_noise_model_alone_and_as_an_option(tmp_path):
+    noise, path = tp.NoiseModel.estimate(add_noise(scene(64, 64))).complete(), tmp_path / "noise.safetensors"
+    tp.save(noise, path)
+    torch.testing.assert_close(tp.load(path).parts(), noise.parts(), rtol=0, atol=0)
+    tp.save(tp.Blind(Wider(note=({3: None}, [1.5])), noise=noise), path)
+    torch.testing.assert_close(tp.load(path).noise.parts(), noise.parts(), rtol=0, atol=0)
+    assert tp.load(path).denoiser.note == ({3: None}, [1.5])
+
+
+def test_a_file_is_read_by_its_content_and_not_its_name(path):
+    safetensors.torch.save_file(tp.NLM(bandwidth=3.0).state_dict(), path)
+    assert tp.load(path, model=tp.NLM()).bandwidth.item() == pytest.approx(3)
+    with pytest.raises(ValueError, match="does not say which model"):
+        tp.load(path)
+    path.write_bytes(path.read_bytes()[:-2])
+    with pytest.raises(ValueError, match="may be damaged"):
+        tp.load(path, model=tp.NLM())
+    tp.save(tp.NLM(patch_size=3), path)
+    assert tp.load(path.rename(path.with_suffix(".safetensors"))).patch_size == 3

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchpatch.io.atomic import atomic_write
 from torchpatch.noise.model import NoiseModel
+from torchpatch.storage import safetensors_format
 from torchpatch.storage.description import ForeignError, describe, rebuild
 
 # A saved file has the layout of a checkpoint, without the trainer's part.
@@ -28,7 +29,7 @@ def save(model: nn.Module | NoiseModel, path: str | os.PathLike[str], *, overwri
 
     Args:
         model: The Module, or a `NoiseModel`, whose file `torchpatch denoise --noise` reads.
-        path: The file to write, by custom with the extension `.pt`.
+        path: The file to write, by custom with the extension `.pt`. With `.safetensors` it is written in that format.
         overwrite: Whether an existing file may be replaced.
 
     Example:
@@ -45,7 +46,13 @@ def save(model: nn.Module | NoiseModel, path: str | os.PathLike[str], *, overwri
         )
     content = _content_of_noise(model) if isinstance(model, NoiseModel) else _content_of_module(model)
     with atomic_write(Path(path), overwrite=overwrite) as file:
-        torch.save(content, file)
+        if Path(path).suffix.lower() != safetensors_format.SUFFIX:
+            torch.save(content, file)
+        elif _NOISE in content:
+            safetensors_format.write(file, content[_NOISE], {KEY: content[KEY], "holds": _NOISE})
+        else:
+            weights = {name.removeprefix(_PREFIX): value for name, value in content["state_dict"].items()}
+            safetensors_format.write(file, weights, {KEY: content[KEY]})
 
 
 def _content_of_noise(model: NoiseModel) -> dict[str, Any]:
@@ -79,7 +86,7 @@ def load(path: str | os.PathLike[str], *, model: nn.Module | None = None) -> nn.
     Args:
         path: The file.
         model: A Module to load the weights into, in place of the one that the file describes. This serves any other
-            network, and a file that holds only a state dict.
+            network, and a file that holds only a state dict, in torch's format or as safetensors.
 
     Raises:
         OSError: If the file cannot be opened.
@@ -121,7 +128,8 @@ def stored_options(content: object, path: object) -> Mapping[str, Any]:
 def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
     with Path(path).open("rb") as file, warnings.catch_warnings(action="ignore"):
         try:
-            content = torch.load(file, "cpu", weights_only=True)
+            is_safetensors = safetensors_format.starts_here(file)
+            content = _read_safetensors(path) if is_safetensors else torch.load(file, "cpu", weights_only=True)
         except Exception:  # a damaged file can make the reader raise nearly anything
             content = None
     if not isinstance(content, dict):
@@ -130,6 +138,16 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
             "which are not opened because they can run code"
         )
     return content
+
+
+def _read_safetensors(path: str | os.PathLike[str]) -> dict[str, Any] | None:
+    """Return what the same file in torch's format would hold."""
+    tensors, description = safetensors_format.read(os.fspath(path))
+    if description is None:
+        return tensors
+    if description.get("holds") == _NOISE:
+        return {KEY: description[KEY], _NOISE: tensors}
+    return {KEY: description[KEY], "state_dict": {_PREFIX + name: value for name, value in tensors.items()}}
 
 
 def _build(stored: Mapping[str, Any], state: Mapping[str, Any], path: object) -> nn.Module:
