@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from torchmetrics import MetricCollection
+from torchmetrics import MeanSquaredError, MetricCollection
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
@@ -27,6 +27,21 @@ def test_the_metric_counts_every_image_once():
     torch.testing.assert_close(metrics.compute()["w"], scores.mean())
     metrics.reset()
     torch.testing.assert_close(metrics(batches[1].half(), 0 * batches[1].half())["w"], scores[3], rtol=1e-3, atol=0)
+
+
+def test_a_mixed_collection_takes_named_images_and_refuses_others():
+    clean = scene(32, 32)
+    noisy, mixed = add_noise(clean), MetricCollection({"mse": MeanSquaredError(), "w": WScore()})
+    result = noisy.lerp(clean, 0.9)
+    for collection in (mixed, mixed.clone()):
+        for call in (collection, collection.update):
+            with pytest.raises(TypeError, match="preds=denoised, target=clean, noisy=noisy"):
+                call(result, clean)
+        collection.reset()
+        collection.update(preds=result, target=clean, noisy=noisy)
+        expected = {"mse": (result - clean).square().mean(), "w": tp.WScore()(result, noisy)}
+        torch.testing.assert_close(collection(preds=result, target=clean, noisy=noisy), expected)
+        torch.testing.assert_close(collection.compute(), expected)
 
 
 def test_the_metric_is_differentiable():
@@ -105,6 +120,25 @@ def test_a_denoiser_is_the_prior_of_deepinverses_plug_and_play_solver():
     )
     assert psnr(measured, clean) < 12
     assert psnr(solver(measured, physics), clean) > 28
+
+
+@pytest.mark.parametrize("wrap", [lambda denoiser: denoiser, tp.Prior], ids=["plain", "prior"])
+def test_deepinverses_wrappers_take_our_denoisers(wrap):
+    models, clean = pytest.importorskip("deepinv").models, scene(32, 32).clamp_min(0).expand(2, -1, -1, -1)
+    noisy, denoiser = 0.02 * torch.poisson(clean / 0.02), wrap(tp.NLM())
+    assert psnr(models.AnscombeDenoiser(denoiser)(noisy, 0.001, 0.02), clean) > psnr(noisy, clean) + 4
+    assert psnr(models.EquivariantDenoiser(denoiser)(noisy, 0.1), clean) > psnr(noisy, clean) + 4
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_the_prior_gives_drunet_one_map_that_is_high_at_holes(channels):
+    network = pytest.importorskip("deepinv").models.DRUNet(channels, channels, nb=1, nc=(4, 4, 4, 4), pretrained=None)
+    told, holed = [], torch.ones(2, channels, 32, 32)
+    holed[:, -1, :8:2, :8:2] = 0
+    network.register_forward_pre_hook(lambda _, arguments: told.append(arguments[1]))
+    assert tp.Prior(network)(holed, 0.01).shape == holed.shape
+    assert told[0][0, 0, 4, 4] > 0.1
+    assert told[0][0, 0, 28, 28] == pytest.approx(0.01)
 
 
 def test_an_unfolded_network_trains_on_after_its_sigma_crosses_zero():

@@ -4,24 +4,29 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchpatch.checks import Sigma, as_batch, check_choice, check_size, full_precision
-from torchpatch.denoisers.base import Denoiser
+from torchpatch.checks import Sigma, check_choice, check_size, full_precision, is_volume
+from torchpatch.denoisers.base import Denoiser, as_pages
 from torchpatch.denoisers.blind import white_noise_task
+from torchpatch.denoisers.real_noise import WhiteNoiseTask
+from torchpatch.denoisers.stacked import Stacked
 from torchpatch.denoisers.tunable import is_tunable
 from torchpatch.denoisers.wrapped import as_denoiser, in_eval_mode
 from torchpatch.losses.sure import SURELoss, stein_errors
 from torchpatch.losses.whiteness import WhitenessLoss, excess_energy, whiteness_and_energy
+from torchpatch.noise.level import sigma_of_parts
 from torchpatch.ops.complex_parts import for_both_parts, to_parts
 from torchpatch.ops.crops import Crops
+from torchpatch.ops.volume_layout import join_pages, unstack_pages
 from torchpatch.progress import progress_bar
 from torchpatch.whiteness import w_score
 
 _PIXELS = 256 * 256
+_VOXELS, _DEPTH = 4 * _PIXELS, 16  # an isotropic volume needs that many pages to be sliced along each axis
 _MOST_MARGIN = 10
 _SCORE_STRIDE = 3
 # In raw units, where 0.5 changes a bandwidth by a factor of 1.6.
@@ -46,7 +51,7 @@ def tune(
 
     Args:
         denoiser: Any of the denoisers, `Blind` around one, or your own Module that is called as `(noisy, sigma)`.
-        noisy: `(B, C, H, W)` or `(C, H, W)`. A batch is fitted as a whole.
+        noisy: `(B, C, H, W)`, `(C, H, W)` or `(B, C, D, H, W)`. A batch is fitted as a whole.
         sigma: Any form that the denoisers take. With `Blind`, which estimates the noise, leave it out.
         loss: `"whiteness"` for `WhitenessLoss`, or `"sure"` for `SURELoss`, here in units of sigma². By default, the
             denoiser's `tuning_loss`: SURE for the Wiener filters and the cascades, and whiteness for the others.
@@ -70,13 +75,13 @@ def tune(
         raise TypeError(f"denoiser must be a torch.nn.Module, got {denoiser!r}")
     if not _tunable_values(denoiser):
         raise ValueError(f"{type(denoiser).__name__} has nothing to tune: no parameter named raw_* requires a gradient")
-    batch = as_batch(to_parts(noisy)).detach()
+    batch = as_pages(parts := to_parts(noisy))[0].detach()
     sigma, mask = for_both_parts(sigma, noisy), for_both_parts(mask, noisy)
     if len(batch) == 0:
         return []
     with _differentiable(denoiser) as fitted, full_precision(batch), in_eval_mode(fitted):
-        batch, sigma = _outside_inference(batch), _outside_inference(sigma)
-        objective = _objective(as_denoiser(fitted), batch, sigma, _valid_pixels(batch, mask), loss)
+        image = _outside_inference(parts.detach().to(batch.dtype) if is_volume(parts) else batch)
+        objective = _objective(as_denoiser(fitted), image, _outside_inference(sigma), _valid_pixels(image, mask), loss)
         if objective is None:
             return []
         with progress_bar("Tuning", steps, enabled=progress) as advance:
@@ -121,17 +126,14 @@ def _objective(
 ) -> Callable[[], Tensor] | None:
     """Return the loss on a sample of the batch as a function of the denoiser's state, or `None` if it has no noise."""
     holed = batch if valid.all() else torch.where(valid, batch, torch.nan)
-    task = white_noise_task(outer, holed, sigma)
-    denoiser, image, level = task.denoiser, task.image, task.sigma
-    crops = Crops.choose(holed, level, pixels=_PIXELS, margin=min(denoiser.reach, _MOST_MARGIN))
-    known, counted = crops.cut(valid), crops.noisy_pixels(holed, level)
+    task, crops, denoiser, options = (_sample_of_volumes if is_volume(batch) else _sample)(outer, holed, sigma)
+    holed, image, level = as_pages(holed)[0], task.image, task.sigma
+    known, counted = crops.cut(holed).isfinite(), crops.noisy_pixels(holed, level)
     if min(counted.shape[-2:]) < 2 or not counted.any():
         return None
     noisy, level = crops.cut(image), crops.cut(level)
     noisy = torch.where(known, noisy, torch.where(known, noisy, torch.nan).nanmean((2, 3), keepdim=True).nan_to_num())
 
-    statistics = denoiser.image_statistics(image, task.told_sigma).items()
-    options = {name: part[crops.images] if _is_per_image(part, batch) else part for name, part in statistics}
     options |= {name: part.map(lambda values: values[crops.images]) for name, part in task.options.items()}
     if denoiser.takes_mask and not known.all():
         options["mask"] = known
@@ -151,8 +153,40 @@ def _objective(
     return lambda: (crops.inside(stein_errors(denoise, noisy, level, probe, SURELoss().step)) * weights).sum()
 
 
-def _is_per_image(value: object, batch: Tensor) -> bool:
-    return isinstance(value, Tensor) and value.shape[:1] == batch.shape[:1]
+class _Sample(NamedTuple):
+    task: WhiteNoiseTask
+    crops: Crops
+    denoiser: Denoiser
+    """It takes the crops."""
+    statistics: dict[str, Any]
+    """Those of the whole images that the crops came from."""
+
+
+def _sample(outer: Denoiser, batch: Tensor, sigma: Sigma) -> _Sample:
+    task = white_noise_task(outer, batch, sigma)
+    crops = Crops.choose(batch, task.sigma, pixels=_PIXELS, margin=min(task.denoiser.reach, _MOST_MARGIN))
+    return _Sample(task, crops, task.denoiser, _statistics(task.denoiser, task.image, task.told_sigma, crops.images))
+
+
+def _sample_of_volumes(outer: Denoiser, volume: Tensor, sigma: Sigma) -> _Sample:
+    """The task and the crops are those of the pages."""
+    batch, pages = as_pages(volume)
+    if outer.takes_sigma:
+        level = sigma_of_parts(outer.held_sigma if sigma is None else sigma, volume)
+        sigma = unstack_pages(level.expand(-1, -1, pages, -1, -1))
+    task, depth = white_noise_task(outer, batch, sigma, pages=pages), min(pages, _DEPTH)
+    margin = min(task.denoiser.reach, _MOST_MARGIN)
+    crops = Crops.choose_slabs(batch, task.sigma, pages, depth, pixels=_VOXELS, margin=margin)
+    sheet, told = (join_pages(each.expand(-1, -1, *batch.shape[2:]), pages) for each in (task.image, task.told_sigma))
+    statistics = _statistics(task.denoiser, sheet, told, [page // pages for page in crops.images[::depth]])
+    return _Sample(task, crops, Stacked(task.denoiser, depth), statistics)
+
+
+def _statistics(denoiser: Denoiser, batch: Tensor, sigma: Tensor, images: list[int]) -> dict[str, Any]:
+    return {
+        name: part[images] if isinstance(part, Tensor) and part.shape[:1] == batch.shape[:1] else part
+        for name, part in denoiser.image_statistics(batch, sigma).items()
+    }
 
 
 def _pooled_whiteness(residual: Tensor, sigma: Tensor) -> Tensor:

@@ -12,12 +12,12 @@ from torchpatch.checks import Sigma, as_batch, as_map, check_size, full_precisio
 from torchpatch.denoisers.brightness_correction import BrightnessCorrection
 from torchpatch.denoisers.tunable import POSITIVE
 from torchpatch.noise import whitening
-from torchpatch.noise.level import resolve_sigma
+from torchpatch.noise.level import resolve_sigma, sigma_for_deepinv
 from torchpatch.noise.spread import centre_and_spread, relative_noise
 from torchpatch.noise.transform import Whitened
 from torchpatch.noise.whitening import RealNoise
 from torchpatch.ops.complex_parts import for_both_parts, from_parts, is_complex, to_parts
-from torchpatch.ops.volume_layout import to_sheet, to_volume
+from torchpatch.ops.volume_layout import split_pages, to_sheet, to_volume
 
 # Methods divide by sigma. It is kept above these shares of the image's spread and of its largest sigma.
 _LEAST_SHARE_OF_SPREAD = 1e-6
@@ -117,6 +117,13 @@ def as_sheet(volume: Tensor, frames: int) -> Tensor:
     if 0 in volume.shape[1:]:
         raise ValueError(f"noisy must have shape (B, C, D, H, W) with pixels, got {tuple(volume.shape)}")
     return to_sheet(volume)
+
+
+def as_pages(noisy: Tensor) -> tuple[Tensor, int]:
+    """`as_batch`, where each page of a volume is an image. It also returns how many pages a volume has."""
+    if not is_volume(noisy):
+        return as_batch(noisy), 1
+    return split_pages(as_batch(as_sheet(noisy, FRAMES)), noisy.shape[2]), noisy.shape[2]
 
 
 def map_on_sheet(value: Any, noisy: Tensor, name: str) -> Any:
@@ -254,6 +261,8 @@ class Denoiser(Layer):
         """The value that `hold_sigma` keeps, or `None`."""
         raw = getattr(self, "raw_held_sigma", None)
         return None if raw is None else POSITIVE.from_raw(raw.to(torch.promote_types(raw.dtype, torch.float32)))
+
+    _handle_sigma = staticmethod(sigma_for_deepinv)
 
     def _given_or_held(self, sigma: Sigma) -> Sigma:
         return self.held_sigma if sigma is None else sigma

@@ -5,16 +5,19 @@ from collections.abc import Callable
 from numbers import Real
 from typing import Any, NamedTuple, TypeGuard
 
+import torch
 from torch import Tensor, nn
 
-from torchpatch.checks import Sigma, as_batch, full_precision
-from torchpatch.denoisers.base import Denoiser
+from torchpatch.checks import Sigma, full_precision, is_volume
+from torchpatch.denoisers.base import Denoiser, as_pages
 from torchpatch.denoisers.real_noise import WhiteNoiseTask, whitened_statistics
+from torchpatch.denoisers.stacked import Stacked
 from torchpatch.denoisers.wrapped import as_denoiser, check_denoiser
 from torchpatch.noise.level import resolve_sigma
 from torchpatch.noise.magnitudes import kind_of
 from torchpatch.noise.model import NoiseModel
 from torchpatch.noise.stripes import Direction, check_direction, find_stripes
+from torchpatch.ops.volume_layout import stack_pages
 
 
 class Blind(Denoiser):
@@ -67,22 +70,26 @@ class Blind(Denoiser):
         """Denoise a batch.
 
         Args:
-            noisy: `(B, C, H, W)` or `(C, H, W)`, floating point, in any units.
+            noisy: `(B, C, H, W)` or `(C, H, W)`, floating point, in any units. If the denoiser takes volumes, it may
+                be `(B, C, D, H, W)`, whose pages share one model.
             model: The noise, if it is known from other images. By default each image's is estimated.
             **options: Passed to the denoiser.
         """
-        if isinstance(model, (Real, Tensor)):
+        if isinstance(model := options.pop("sigma", model), (Real, Tensor)):
             raise TypeError(
                 f"model must be a NoiseModel or None, got {type(model).__name__}: Blind takes no sigma. With a known "
                 "sigma, or as the prior of a plug-and-play solver, which sets its own, use the denoiser without Blind"
             )
-        batch = as_batch(noisy)
+        batch, pages = as_pages(noisy)
         if batch.shape[0] == 0 or (self.strength == 0 and self.stripes is None):
             return noisy.clone()
-        encoded, model = self._encode(batch, model)
-        estimate = WhiteNoiseTask.of(self._inner, encoded, model).run(self.strength, **options).estimate
+        encoded, model = self._encode(batch, model, pages)
+        denoiser = Stacked(self._inner, pages) if is_volume(noisy) else self._inner
+        estimate = WhiteNoiseTask.of(denoiser, encoded, model).run(self.strength, **options).estimate
         with full_precision(batch):
-            return kind_of(self.noise).decode(estimate, batch, model).reshape(noisy.shape).to(noisy.dtype)
+            signal = kind_of(self.noise).decode(estimate, batch, model)
+        signal = stack_pages(signal, pages).contiguous() if is_volume(noisy) else signal.reshape(noisy.shape)
+        return signal.to(noisy.dtype)
 
     def extra_repr(self) -> str:
         options = {"strength": self.strength, "noise": self.noise, "stripes": self.stripes}
@@ -91,6 +98,10 @@ class Blind(Denoiser):
     @property
     def reach(self) -> int:
         return self._inner.tile_and_margin(1, whitened=True)[1] + kind_of(self.noise).reach
+
+    @property
+    def takes_volumes(self) -> bool:
+        return self._inner.takes_volumes
 
     @property
     def period(self) -> int:
@@ -108,17 +119,22 @@ class Blind(Denoiser):
     def _inner(self) -> Denoiser:
         return as_denoiser(self.denoiser)
 
-    def _encode(self, batch: Tensor, model: NoiseModel | None) -> tuple[Tensor, NoiseModel]:
-        """Return the batch as the noise model sees it, and that model."""
+    def _encode(self, batch: Tensor, model: NoiseModel | None, pages: int = 1) -> tuple[Tensor, NoiseModel]:
+        """Return the batch as the noise model sees it, and that model. Each run of `pages` images is a volume."""
         kind = kind_of(self.noise)
         kind.check(batch)
         with full_precision(batch):
             batch = kind.encode(batch)
             if self.stripes is not None:
                 batch = find_stripes(batch, self.stripes).removed_from(batch)
+            if model is None and isinstance(self.noise, NoiseModel):
+                model = self.noise
+            if pages == 1:
+                return batch, kind.fit(batch) if model is None else model
             if model is None:
-                model = self.noise if isinstance(self.noise, NoiseModel) else kind.fit(batch)
-        return batch, model
+                model = NoiseModel.cat([kind.fit(volume, pooled=True) for volume in batch.split(pages)])
+        volumes = torch.arange(len(batch), device=batch.device) // pages
+        return batch, model.matched_to(batch[::pages])[volumes]
 
 
 class Unwrapped(NamedTuple):
@@ -142,12 +158,12 @@ def unwrap(method: Any) -> Unwrapped:
 
 
 def white_noise_task(
-    denoiser: Denoiser, batch: Tensor, sigma: Sigma, model: NoiseModel | None = None
+    denoiser: Denoiser, batch: Tensor, sigma: Sigma, model: NoiseModel | None = None, pages: int = 1
 ) -> WhiteNoiseTask:
-    """Return what a denoiser, or the one inside a `Blind`, is given for a batch."""
+    """Return what a denoiser, or the one inside a `Blind`, is given for a batch, or for volumes of `pages` each."""
     if not models_noise(denoiser):
         level = resolve_sigma(denoiser.held_sigma if sigma is None else sigma, batch).detach()
         return WhiteNoiseTask(denoiser, batch, level, level)
     if sigma is not None:
         raise ValueError("sigma must be None for Blind, which estimates the noise itself")
-    return WhiteNoiseTask.of(denoiser._inner, *denoiser._encode(batch, model))
+    return WhiteNoiseTask.of(denoiser._inner, *denoiser._encode(batch, model, pages))

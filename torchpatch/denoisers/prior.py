@@ -7,8 +7,9 @@ from torch import Tensor, nn
 
 from torchpatch.backends.tracing import Layer
 from torchpatch.checks import Sigma
+from torchpatch.denoisers.base import Denoiser
 from torchpatch.denoisers.wrapped import check_denoiser
-from torchpatch.noise.level import sigma_of_parts
+from torchpatch.noise.level import sigma_for_deepinv, sigma_of_parts
 from torchpatch.ops.complex_parts import from_parts, is_complex, to_parts
 from torchpatch.ops.grid import mirror_pad
 from torchpatch.ops.neighbourhoods import local_mean
@@ -25,7 +26,8 @@ class Prior(Layer):
     and falls to the solver's own as they fill.
 
     Args:
-        denoiser: Any denoiser that takes a map as its sigma, as all of this library's do.
+        denoiser: Any denoiser that takes a map as its sigma, as all of this library's do. Another library's, such as
+            DRUNet, is given one map for all channels, unless sigma itself differs by channel.
 
     Example:
         >>> import torch, torchpatch as tp
@@ -33,6 +35,8 @@ class Prior(Layer):
         >>> bool(tp.NLM()(holes, 0.05).std() > 0.4), bool(tp.Prior(tp.NLM())(holes, 0.05).std() < 0.1)
         (True, True)
     """
+
+    _handle_sigma = staticmethod(sigma_for_deepinv)
 
     def __init__(self, denoiser: nn.Module | Callable[..., Tensor]) -> None:
         super().__init__()
@@ -46,6 +50,8 @@ class Prior(Layer):
         variance = _roughness(image).maximum(given.square())
         if image.shape[1] > 1:  # a hole in every channel at once is strongest in their sum
             variance = variance.maximum(_roughness(image.sum(1, keepdim=True)) / image.shape[1])
+        if not isinstance(self.denoiser, Denoiser) and given.shape[1] == 1:
+            variance = variance.amax(1, keepdim=True)
         level = variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt()  # the root has no slope at zero
         result = self.denoiser(parts, level)
         return from_parts(result) if is_complex(noisy) else result

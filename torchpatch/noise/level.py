@@ -1,5 +1,6 @@
 """The one place where a `sigma` argument is read."""
 
+import torch
 from torch import Tensor, nn
 
 from torchpatch.checks import Sigma, as_batch, as_map, is_volume
@@ -13,6 +14,17 @@ def resolve_sigma(sigma: Sigma, batch: Tensor) -> Tensor:
     if isinstance(sigma, Tensor) and (sigma.requires_grad or isinstance(sigma, nn.Parameter)):
         sigma = sigma.abs()  # an optimiser may step across zero, and only the square describes the noise
     return as_map(estimate_sigma(batch.detach()) if sigma is None else sigma, batch, "sigma")
+
+
+def sigma_for_deepinv(
+    sigma: Sigma,
+    batch_size: int = 1,
+    ndim: int = 1,
+    device: torch.device | None = None,
+    dtype: torch.dtype | None = None,
+) -> Tensor:
+    """DeepInverse's wrappers call this on their denoiser, as `_handle_sigma`, for values that broadcast."""
+    return torch.as_tensor(sigma, dtype=dtype, device=device).reshape(-1, *[1] * (ndim - 1))
 
 
 def sigma_of_parts(sigma: Sigma, noisy: Tensor) -> Tensor:

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.precision import matmul
-from torchpatch.checks import as_batch, full_precision, to_device
+from torchpatch.checks import as_batch, full_precision, is_volume, to_device
 from torchpatch.ops.chunks import chunks
 from torchpatch.ops.complex_parts import to_parts
 from torchpatch.ops.eigenvalues import eigenvalues
+from torchpatch.ops.volume_layout import to_sheet
 
 _PATCH_SIZES = (2, 4, 7)
 _MOST_PATCHES = 32_000
@@ -34,7 +35,7 @@ def estimate_sigma(noisy: Tensor) -> Tensor:
     by one and their variances averaged. For the noise of a real camera or microscope, see `NoiseModel`.
 
     Args:
-        noisy: `(B, C, H, W)` or `(C, H, W)`, floating point, in any units.
+        noisy: `(B, C, H, W)`, `(C, H, W)` or `(B, C, D, H, W)`, floating point, in any units. A volume has one level.
 
     Returns:
         `(B,)`, or `(1,)` for one image, in the units of `noisy` and with no gradient. It is 0 where no noise can
@@ -46,7 +47,8 @@ def estimate_sigma(noisy: Tensor) -> Tensor:
         >>> round(tp.estimate_sigma(noisy).item(), 2)
         0.1
     """
-    batch = as_batch(to_parts(noisy.detach()) if isinstance(noisy, Tensor) else noisy)
+    parts = to_parts(noisy.detach()) if isinstance(noisy, Tensor) else noisy
+    batch = as_batch(to_sheet(parts) if is_volume(parts) else parts)
     count, channels, height, width = batch.shape
     if count == 0 or height * width < 4:
         return batch.new_zeros(count)
@@ -54,11 +56,11 @@ def estimate_sigma(noisy: Tensor) -> Tensor:
     planes, values_each = batch.flatten(0, 1), min(height * width, _MOST_PATCHES) * math.prod(shapes[-1])
     with full_precision(batch):
         transforms = _transforms(shapes, batch)
-        parts = []
+        found = []
         for run in chunks(count * channels, values_each // _CHUNKS_A_SOLVE, batch):
             some = [planes[run][chunk] for chunk in chunks(run.stop - run.start, values_each, batch)]
-            parts.append(_sigmas([_Sample.of(chunk, shapes, transforms) for chunk in some]))
-    levels = torch.cat(parts).view(count, channels)
+            found.append(_sigmas([_Sample.of(chunk, shapes, transforms) for chunk in some]))
+    levels = torch.cat(found).view(count, channels)
     # A channel with no noise, such as an opaque alpha, is left out of the mean.
     unit = levels.amax(1, keepdim=True).clamp_min(torch.finfo(levels.dtype).tiny)
     return unit[:, 0] * ((levels / unit).square().sum(1) / (levels > 0).sum(1).clamp_min(1)).sqrt()

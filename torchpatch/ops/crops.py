@@ -46,6 +46,19 @@ class Crops:
         wanted = math.ceil(pixels / math.prod(counted.shape[-2:]))
         return cls([candidates.places[usable[rank]] for rank in _evenly(len(usable), wanted)], size, margins)
 
+    @classmethod
+    def choose_slabs(cls, batch: Tensor, sigma: Tensor, pages: int, depth: int, *, pixels: int, margin: int) -> "Crops":
+        """`choose`, where each run of `pages` images is a volume. Each run of `depth` crops is then a part of one."""
+        starts = [
+            first + start
+            for first in range(0, len(batch), pages)
+            for start in _evenly(pages - depth + 1, math.ceil(pages / depth), ends=True)
+        ]
+        middles = [start + depth // 2 for start in starts]
+        flat = cls.choose(batch[middles], sigma[middles], pixels=pixels // depth, margin=margin)
+        places = [(starts[slab] + page, top, left) for slab, top, left in flat.places for page in range(depth)]
+        return cls(places, flat.size, flat.margins)
+
     @property
     def images(self) -> list[int]:
         return [image for image, _, _ in self.places]

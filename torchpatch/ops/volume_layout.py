@@ -30,9 +30,19 @@ def turn(sheet: Tensor, pages: int, axis: int) -> Tensor:
     return sheet if is_same else to_sheet(to_volume(sheet, pages).transpose(2, 2 + axis)).contiguous()
 
 
+def unstack_pages(volume: Tensor) -> Tensor:
+    """`(B, C, D, H, W)` to a batch of pages, `(B * D, C, H, W)`."""
+    return volume.transpose(1, 2).flatten(0, 1)
+
+
+def stack_pages(batch: Tensor, pages: int) -> Tensor:
+    """Undo `unstack_pages`."""
+    return batch.unflatten(0, (-1, pages)).transpose(1, 2)
+
+
 def split_pages(sheet: Tensor, pages: int) -> Tensor:
     """Return the pages as a batch, `(B * D, C, H, W)`, for work that must not cross their edges."""
-    return sheet if pages == 1 else to_volume(sheet, pages).transpose(1, 2).flatten(0, 1)
+    return sheet if pages == 1 else unstack_pages(to_volume(sheet, pages))
 
 
 def each_page(sheet: Tensor, pages: int) -> Sequence[Tensor]:
@@ -47,7 +57,7 @@ def by_page(function: Callable[[Tensor], Tensor], sheet: Tensor, pages: int) -> 
 
 def join_pages(batch: Tensor, pages: int) -> Tensor:
     """Undo `split_pages`."""
-    return batch if pages == 1 else to_sheet(batch.unflatten(0, (-1, pages)).transpose(1, 2))
+    return batch if pages == 1 else to_sheet(stack_pages(batch, pages))
 
 
 def join_corners(corners: Tensor, pages: int, width: int, rows: int) -> Tensor:
