@@ -53,6 +53,8 @@ def to_device(tensor: Tensor, device: torch.device) -> Tensor:
 def as_batch(image: Tensor, name: str = "noisy") -> Tensor:
     """Check an image tensor and return it as `(B, C, H, W)`, in float32 or float64."""
     if not isinstance(image, Tensor):
+        if isinstance(image, torch.fx.Proxy):
+            raise TypeError("torch.fx records this layer as one call, so trace nn.Sequential(layer)")
         raise TypeError(f"{name} must be a torch.Tensor, got {type(image).__name__}; torchpatch.denoise takes arrays")
     if image.is_complex():
         raise TypeError(f"{name} must be real here, got {image.dtype}: pass its real and imaginary parts as channels")

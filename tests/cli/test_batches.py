@@ -9,6 +9,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
+import torch.utils.serialization
 from astropy.io import fits
 
 import torchpatch as tp
@@ -121,6 +122,23 @@ def test_a_damaged_model_gives_an_error_and_no_file(value, cause):
     write_image("a.png", photo())
     assert cause in run("denoise", "a.png", "--model", "bad.pt", status=1).stderr
     assert names() == ["a.png", "bad.pt"]
+
+
+@pytest.mark.parametrize("name", ["bad.pt", "bad.safetensors"])
+def test_a_model_with_a_few_bytes_overwritten_is_refused(name):
+    tp.save(tp.WienerNet(), name)
+    with Path(name).open("r+b") as file:
+        file.seek(file.seek(0, os.SEEK_END) // 2)
+        file.write(bytes(16))
+    write_image("a.png", photo())
+    assert "may be damaged" in run("denoise", "a.png", "--model", name, status=1).stderr
+    assert names() == ["a.png", name]
+
+
+def test_a_model_that_was_saved_without_checksums_still_loads():
+    with torch.utils.serialization.config.patch("save.compute_crc32", False):
+        tp.save(tp.NLM(patch_size=3), "plain.pt")
+    assert tp.load("plain.pt").patch_size == 3
 
 
 class Faulty(tp.Denoiser):

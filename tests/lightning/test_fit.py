@@ -176,6 +176,7 @@ def test_a_config_in_a_legacy_encoding_is_told_its_line():
         ("crop_size: 16", "crop_size:\xa016", "line 6 (crop_size:<no-break space>16)"),
         ("  crop_size", "\xa0\xa0crop_size", "<no-break space>crop_size"),
         ("crop_size", "crop_size\u200b", "crop_size<zero width space>"),
+        ("clean_dir: in", "clean_dir:\xa0in", "line 5 (clean_dir:<no-break space>in)"),
         (CONFIG, "# empty", "holds no settings"),
         ("data:", "  losses: {msee: 1}\ndata:", "msee"),
         ("clean_dir: in", "clean_dir: out", "out: No such file"),

@@ -37,7 +37,7 @@ def check_target(path: Path, *, overwrite: bool) -> None:
 def check_writable(path: Path) -> None:
     """Find out now what `atomic_write` would meet, and leave nothing behind."""
     target = Path(os.path.realpath(path))
-    folder = next(parent for parent in target.parents if os.path.lexists(parent))
+    folder = next(filter(os.path.lexists, target.parents), target)
     try:
         with tempfile.TemporaryFile(dir=folder):
             for name in target.relative_to(folder).parts:

@@ -62,14 +62,13 @@ class ConfigParser(LightningArgumentParser):
 
 
 def _describe_syntax(error: yaml.MarkedYAMLError) -> str:
-    """Quote the line where the faulty part starts, and the one where the parser gave up."""
-    places = ((error.context_mark, error.context), (error.problem_mark, error.problem))
-    return "; ".join(f"line {mark.line + 1}{_quoted_line(mark)}: {words}" for mark, words in places if mark)
-
-
-def _quoted_line(mark: Any) -> str:
-    line = mark.buffer[mark.pointer - mark.column :].splitlines()[0].strip(" \0")
-    return f" ({line:.60})" if line else ""
+    """Quote the line where the parser gave up, and the one where the faulty part starts, or else the one before."""
+    mark: Any = error.problem_mark
+    lines = mark.buffer.rstrip("\0").splitlines()
+    first = mark.line - 1 if error.context_mark is None else error.context_mark.line
+    numbers = sorted({first, mark.line}.intersection(range(len(lines))))
+    quotes = (f"line {number + 1} ({lines[number].strip(' '):.60})" for number in numbers)
+    return f"{error.problem}, at {' or '.join(quotes)}"
 
 
 def _visible(character: str) -> str:

@@ -2,9 +2,10 @@
 
 import os
 import warnings
+import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 from torch import Tensor, nn
@@ -129,7 +130,7 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
     with Path(path).open("rb") as file, warnings.catch_warnings(action="ignore"):
         try:
             is_safetensors = safetensors_format.starts_here(file)
-            content = _read_safetensors(path) if is_safetensors else torch.load(file, "cpu", weights_only=True)
+            content = _read_safetensors(path) if is_safetensors else _read_torch(file)
         except Exception:  # a damaged file can make the reader raise nearly anything
             content = None
     if not isinstance(content, dict):
@@ -138,6 +139,16 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
             "which are not opened because they can run code"
         )
     return content
+
+
+def _read_torch(file: BinaryIO) -> object:
+    """torch's files are zip archives with checksums, unless those were switched off. `torch.load` ignores them."""
+    if zipfile.is_zipfile(file):
+        with zipfile.ZipFile(file) as archive:
+            if any(member.CRC for member in archive.infolist()) and archive.testzip() is not None:
+                return None
+    file.seek(0)
+    return torch.load(file, "cpu", weights_only=True)
 
 
 def _read_safetensors(path: str | os.PathLike[str]) -> dict[str, Any] | None:

@@ -1,6 +1,7 @@
 """A saved model as a safetensors file: its tensors under their own names, and the rest as JSON in the metadata."""
 
 import json
+import zlib
 from collections.abc import Mapping
 from typing import Any, BinaryIO
 
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 SUFFIX = ".safetensors"
-_KEY = "torchpatch"
+_KEY, _CHECKSUM = "torchpatch", "torchpatch_crc32"
 _LENGTH_BYTES = 8  # the file starts with its header's length, and the header is a JSON object
 
 
@@ -17,7 +18,8 @@ def write(file: BinaryIO, tensors: Mapping[str, Any], description: Any) -> None:
     if others := [name for name, value in tensors.items() if not isinstance(value, Tensor)]:
         raise ValueError(f"a {SUFFIX} file holds only tensors, but {others[0]} is not one: save the model as .pt")
     copies = {name: value.clone(memory_format=torch.contiguous_format) for name, value in tensors.items()}  # untied
-    file.write(safetensors.torch.save(copies, {"format": "pt", _KEY: json.dumps(_tagged(description))}))
+    metadata = {"format": "pt", _KEY: json.dumps(_tagged(description)), _CHECKSUM: _checksum(copies)}
+    file.write(safetensors.torch.save(copies, metadata))
 
 
 def starts_here(file: BinaryIO) -> bool:
@@ -30,9 +32,19 @@ def starts_here(file: BinaryIO) -> bool:
 def read(path: str) -> tuple[dict[str, Tensor], Any]:
     """Return the tensors, and their description if `write` wrote the file."""
     with safetensors.safe_open(path, "pt") as file:
-        text = (file.metadata() or {}).get(_KEY)
+        metadata = file.metadata() or {}
         tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118 - it is no dict
-    return tensors, None if text is None else json.loads(text, object_hook=_untagged)
+    if _CHECKSUM in metadata and metadata[_CHECKSUM] != _checksum(tensors):
+        raise ValueError("its checksum is wrong")
+    return tensors, json.loads(metadata[_KEY], object_hook=_untagged) if _KEY in metadata else None
+
+
+def _checksum(tensors: Mapping[str, Tensor]) -> str:
+    """The format has none of its own."""
+    value = 0
+    for name in sorted(tensors):
+        value = zlib.crc32(tensors[name].flatten().view(torch.uint8).numpy(force=True).data, value)
+    return f"{value:08x}"
 
 
 def _tagged(value: Any) -> Any:
