@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchpatch.denoisers.base import Denoiser
+from torchpatch.losses.probing import FLAT_REACH, is_flat
 from torchpatch.noise.whitening import RealNoise
-from torchpatch.ops.neighbourhoods import local_maximum, local_mean, local_minimum
+from torchpatch.ops.neighbourhoods import local_maximum, local_mean
 from torchpatch.pipeline.filtering import PageFilter, PreparedTile, prepare_tile
 from torchpatch.pipeline.layouts import split_image
 from torchpatch.pipeline.preparation import prepare_stacks
@@ -21,7 +22,6 @@ _SIDE = 96
 _LEAST_SIDE = 16
 _MOST_PIECES = 1024
 _TILE_SIZE = 1024
-_FLAT_REACH, _FLAT_RANGE = 4, 0.1  # in pixels, and in sigmas
 _CLIPPED_SHARE = 0.03
 _DOUBT_IF_MODELLED = 0.02
 _MOST_DOUBT = 0.19  # what the ripple below gives, where the noise is not described
@@ -137,7 +137,6 @@ def _as_piece(tile: PreparedTile, statistics: dict[str, Any]) -> Piece:
 
 
 def _holds_noise(image: Tensor, sigma: Tensor) -> Tensor:
-    is_flat = local_maximum(image, _FLAT_REACH) - local_minimum(image, _FLAT_REACH) < _FLAT_RANGE * sigma
     is_extreme = (image == image.amin((2, 3), keepdim=True)) | (image == image.amax((2, 3), keepdim=True))
-    is_clipped = local_mean(is_extreme.to(image.dtype), _FLAT_REACH) > _CLIPPED_SHARE
-    return (sigma > 0) & ~local_maximum((is_flat | is_clipped).to(image.dtype), _FLAT_REACH).bool()
+    is_clipped = local_mean(is_extreme.to(image.dtype), FLAT_REACH) > _CLIPPED_SHARE
+    return (sigma > 0) & ~is_flat(image, sigma) & ~local_maximum(is_clipped.to(image.dtype), FLAT_REACH).bool()

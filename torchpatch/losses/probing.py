@@ -1,10 +1,10 @@
 """What the losses that probe a denoiser share: its noise, how to call it, and how to call it twice alike."""
 
 import inspect
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -14,6 +14,9 @@ from torchpatch.checks import Sigma, as_planes, is_volume
 from torchpatch.noise.level import sigma_of_parts
 from torchpatch.noise.model import NoiseModel
 from torchpatch.ops.complex_parts import from_parts, to_parts
+from torchpatch.ops.neighbourhoods import local_maximum, local_minimum
+
+FLAT_REACH, _FLAT_RANGE = 4, 0.1  # in pixels, and in sigmas
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,7 @@ class Probed:
             raise TypeError(f"the denoiser must return a tensor, got {type(result).__name__}")
         return to_parts(result)
 
-    @cached_property
+    @property
     def sigma(self) -> Tensor:
         """A level whose square has the noise's variance as its mean."""
         if isinstance(self.noise, Tensor):
@@ -82,6 +85,23 @@ class Probed:
         even = NoiseModel(model.values, torch.ones_like(model.sigmas), model.spectrum, model.linked)
         return _like(even.sample(torch.zeros_like(_pages(self.batch)), generator), self.batch)
 
+    def thinnings(self, added_noise: float, generator: torch.Generator | None) -> tuple[Tensor, Tensor, Tensor] | None:
+        """For photon counts: where they are, and two draws of the change that dropping photons at random makes.
+
+        Each has the variance of the batch's noise times `added_noise²`. A network can tell Gaussian noise from whole
+        photons, and would learn to cheat (Monroy, Bacca and Tachella, "Generalized recorrupted-to-recorrupted", 2025).
+        """
+        model = self.noise
+        if isinstance(model, Tensor) or model.counted is None or not model.counted.any():
+            return None
+        pages, is_counted = _pages(self.batch.detach()), model.counted[..., None, None]
+        black, photon = model.values[..., :1, None], model.sigmas[..., :1, None] / math.sqrt(3 / 8)
+        counts = torch.where(is_counted, (pages - black) / photon, 0).nan_to_num(0, 0, 0).clamp_min(0).round()
+        gain, drawn = 1 + added_noise**2, counts.to("cpu" if generator is None else generator.device)
+        kept = (torch.binomial(drawn, torch.full_like(drawn, 1 / gain), generator).to(pages) for _ in range(2))
+        first, second = (_like(photon * (gain * each - counts), self.batch) for each in kept)
+        return _like(is_counted.expand_as(pages), self.batch), first, second
+
     def whiten(self, residual: Tensor) -> Tensor:
         """Return a residual as white noise of variance 1, if it is the batch's noise."""
         if isinstance(self.noise, Tensor):
@@ -101,6 +121,14 @@ class Probed:
         noise = self.noise
         level = noise if isinstance(noise, Tensor) else _like(noise.sigma_map(_pages(images)), images)
         return (louder * (level[:, : images.shape[1] // 2] if self.is_complex else level),)
+
+
+def is_flat(batch: Tensor, sigma: Tensor) -> Tensor:
+    """Whether a pixel lies in a square that varies far less than noise would, as a border or a blown highlight does."""
+    planes, level = as_planes(batch.detach()), sigma.detach().expand_as(batch)
+    span = local_maximum(planes, FLAT_REACH) - local_minimum(planes, FLAT_REACH)
+    is_centre = span < _FLAT_RANGE * level.reshape(planes.shape)
+    return local_maximum(is_centre.to(planes.dtype), FLAT_REACH).bool().view(batch.shape)
 
 
 def replayed_chance(device: torch.device) -> AbstractContextManager[object]:

@@ -8,9 +8,11 @@ from torch import Tensor, nn
 from torchpatch.checks import Sigma, check_choice
 from torchpatch.noise.level import sigma_of_planes
 from torchpatch.noise.model import NoiseModel
+from torchpatch.ops.moments import energy_and_ratio
 from torchpatch.whiteness import REDUCTIONS, check_patches, reduce_images, residual_of, w_score, whitened_planes
 
 _TRUSTED_ENERGY = 0.25  # as a share of the noise's
+_TERM_PATCH, _TERM_STRIDE = 15, 5
 
 
 class WhitenessLoss(nn.Module):
@@ -18,8 +20,8 @@ class WhitenessLoss(nn.Module):
 
     `W-score(residual) + energy_weight * (mean(residual² / sigma²) - 1)²`, where the mean leaves out pixels whose sigma
     is 0. While the residual has under a quarter of the noise's energy, the W-score fades to 1, so that a filter which
-    removes too little is led to remove more. The loss finds a filter's bandwidth on its own. A network can cheat it, so
-    there it needs another loss beside it.
+    removes too little is led to remove more. The loss finds a filter's bandwidth on its own. It cannot teach a network,
+    which cheats it: for that, use `RecorruptionLoss`.
 
     Args:
         patch_size: The side of the W-score's patches. Images must be at least this large.
@@ -65,6 +67,20 @@ def whiteness_and_energy(score: Tensor, excess: Tensor, energy_weight: float) ->
     strength = ((1 + excess) / _TRUSTED_ENERGY).clamp(0, 1)
     trust = strength.square() * (3 - 2 * strength)
     return 1 + trust * (score - 1) + energy_weight * excess.square()
+
+
+def faded_whiteness(residual: Tensor) -> Tensor:
+    """Return each image's excess W-score, in a form that is safe to train a network on. `residual` is in sigmas.
+
+    The score ignores scale, so its gradient grows without limit as a patch's residual fades, and a new network removes
+    next to nothing. Each patch is therefore weighed by `2 E² / (1 + E²)`, with E its mean square, which cancels that
+    growth. A logarithm keeps a few patches with strong structure from outweighing the rest.
+    """
+    check_patches(_TERM_PATCH, _TERM_STRIDE, residual)
+    pixels = _TERM_PATCH**2
+    energy, ratio = energy_and_ratio(residual, _TERM_PATCH, _TERM_STRIDE)
+    score, strength = (ratio - 1) * (pixels / (pixels - 1)), (energy / pixels).square()
+    return (4 * strength / (1 + strength) * ((1 + score) / 2).log()).mean((1, 2, 3))
 
 
 def excess_energy(residual: Tensor, sigma: Tensor) -> Tensor:
