@@ -1,9 +1,15 @@
-"""Warnings about a folder that would train without an error, but not as its owner expects."""
+"""Warnings about a folder or a loss that would train without an error, but not as its owner expects."""
 
 import warnings
 from statistics import median
 
+from torch import nn
+
+from torchpatch.denoisers.tunable import is_tunable
 from torchpatch.lightning.folders import Scenes
+from torchpatch.lightning.objective import Objective
+from torchpatch.losses.residual_correlation import ResidualCorrelationLoss
+from torchpatch.losses.whiteness import WhitenessLoss
 
 # As shares of the range that the files use. In 8 bits a faint sigma is no mistake of units until it is under a level.
 _LEAST_SIGMA, _LEAST_8BIT_SIGMA, _MOST_SIGMA = 4 / 255, 0.5 / 255, 0.5
@@ -43,6 +49,15 @@ def warn_of_unlikely_sigma(scenes: Scenes, sigma: float) -> None:
                 f"sigma is {sigma:g} in the files' own units, and their values span about {span:.5g}, so it is like "
                 f"{255 * sigma / span:.3g} in an 8-bit image. To give it on the 8-bit scale, use sigma_8bit instead"
             )
+
+
+def warn_of_whiteness_alone(model: nn.Module, objective: Objective) -> None:
+    has_network = any(value.requires_grad and not is_tunable(name) for name, value in model.named_parameters())
+    if has_network and set(objective.has(WhitenessLoss, ResidualCorrelationLoss)) == {True}:
+        _warn(
+            "whiteness alone cannot teach a network to denoise. With no clean image, train with 'recorruption', "
+            "as the config noisy_only does"
+        )
 
 
 def _warn(message: str) -> None:

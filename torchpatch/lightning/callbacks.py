@@ -13,7 +13,8 @@ from torchpatch.checks import check_size
 from torchpatch.denoisers.wrapped import as_denoiser
 from torchpatch.io import ImageFileError, Picture, read_image, write_image
 from torchpatch.io.atomic import check_target
-from torchpatch.whiteness import w_map
+from torchpatch.lightning.real_noise import batch_noise
+from torchpatch.whiteness import WMap
 
 _PATCH_SIZE = 15
 _W_MAP_BLACK, _W_MAP_WHITE = 1.0, 2.0
@@ -23,7 +24,8 @@ _MOST_NAMED = 5
 class ImageLogger(Callback):
     """Logs the input, the result and the W-map of the first validation images to TensorBoard.
 
-    The W-map is black at 1 (only noise was removed) and white from 2 up, on the same scale in every epoch.
+    The W-map is black at 1 (only noise was removed) and white from 2 up, on the same scale in every epoch. Under a
+    noise model, what was removed is whitened first.
 
     Args:
         count: How many images to log, from the first process's share.
@@ -50,9 +52,9 @@ class ImageLogger(Callback):
             black, white = noisy.new_tensor([0, 1])
         pictures = {name: (image - black) / (white - black) for name, image in (("input", noisy), ("result", result))}
         if min(noisy.shape[-2:]) >= _PATCH_SIZE:
-            scores = w_map(as_denoiser(pl_module.get_submodule("model")).blur(result) - noisy, _PATCH_SIZE).mean(
-                1, keepdim=True
-            )
+            blurred = as_denoiser(pl_module.get_submodule("model")).blur(result)
+            noise = batch_noise(batch["noise"][:1]) if "noise" in batch else None
+            scores = WMap(patch_size=_PATCH_SIZE)(blurred, noisy, noise).mean(1, keepdim=True)
             pictures["w_map"] = (scores - _W_MAP_BLACK) / (_W_MAP_WHITE - _W_MAP_BLACK)
         for logger in trainer.loggers:
             if isinstance(logger, TensorBoardLogger):

@@ -12,13 +12,16 @@ from jsonargparse import Namespace
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from torch import nn
 
 from torchpatch.lightning import DenoisingData, DenoisingModule, ImageLogger, PredictionWriter
 from torchpatch.lightning.config_files import SHIPPED, ConfigParser, first_cause, with_config_paths
+from torchpatch.storage.description import ForeignError, describe
 
 _PROGRAM = "torchpatch train"
 _DESCRIPTION = (
-    "Train, validate or run a denoiser. Start with: %(prog)s fit --config fine_tune --data.clean_dir FOLDER. "
+    "Train, validate or run a denoiser. Start with: %(prog)s fit --config fine_tune --data.clean_dir FOLDER, "
+    "or with no clean image: %(prog)s fit --config noisy_only --data.noisy_dir FOLDER. "
     f"A config is a YAML file, or one of {', '.join(SHIPPED)}."
 )
 # Lightning's advice that does not apply: crops are cut from memory, and a resumed run gets a new folder on purpose.
@@ -87,13 +90,34 @@ class TrainingCLI(LightningCLI):
         return super()._instantiate_trainer(config, callbacks + wanted)
 
     def after_fit(self) -> None:
-        if path := getattr(self.trainer.checkpoint_callback, "best_model_path", ""):
-            path = Path(path).relative_to(Path.cwd()) if Path(path).is_relative_to(Path.cwd()) else path
-            self.trainer.print(f"To use the result: torchpatch denoise IMAGE --model {shlex.quote(str(path))}")
+        paths = (getattr(callback, "best_model_path", "") for callback in self.trainer.checkpoint_callbacks)
+        if not (path := next(filter(None, paths), "")):
+            return
+        if _stands_alone(self.model.model):
+            command = f"torchpatch denoise IMAGE --model {_typed(path)}"
+        else:  # only the config can import the class
+            config = _typed(Path(self.trainer.log_dir or ".", "config.yaml"))
+            command = f"{_PROGRAM} predict --config {config} --ckpt_path {_typed(path)}"
+            command += " --data.noisy_dir FOLDER --output_dir denoised"
+        self.trainer.print(f"To use the result: {command}")
 
     def predict(self, **arguments: Any) -> None:
         arguments["return_predictions"] = False  # a folder's results need not fit in memory
         self.trainer.predict(**arguments)
+
+
+def _stands_alone(model: nn.Module) -> bool:
+    """Whether a checkpoint is enough to build the model in a program that has imported only torchpatch."""
+    try:
+        describe(model)
+    except ForeignError:
+        return False
+    return all(type(part).__module__.partition(".")[0] in ("torch", "torchpatch") for part in model.modules())
+
+
+def _typed(path: str | Path) -> str:
+    path = Path(path)
+    return shlex.quote(str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path))
 
 
 def _tell_channels(settings: Namespace, channels: int) -> None:

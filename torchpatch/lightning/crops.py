@@ -38,6 +38,8 @@ class Cropper:
     seed: int
     size: int | None
     augment: bool
+    rows: tuple[int, int | None] = (0, None)
+    """The first row that may be used, and the end."""
 
     def draw(self, index: int) -> dict[str, Any]:
         rng = np.random.default_rng([self.seed, TRAINING, index])
@@ -51,10 +53,11 @@ class Cropper:
     def _cut(self, number: int, place: np.ndarray, noisiness: float, rng: np.random.Generator) -> dict[str, Any]:
         """`place` holds the page, row and column, and `noisiness` the sigma, each as a share of its range."""
         scene, summary = self.scenes[number], self.scenes.summaries[number]
-        pages, _, height, width = scene.best.shape
+        usable = slice(*self.rows)
+        pages, _, height, width = scene.best[:, :, usable].shape
         rows, columns = min(self.size or height, height), min(self.size or width, width)
         page, top, left = (place * [pages, height - rows + 1, width - columns + 1]).astype(int).tolist()
-        images = {name: torch.from_numpy(image[page]) for name, image in scene.images.items()}
+        images = {name: torch.from_numpy(image[page, :, usable]) for name, image in scene.images.items()}
         images = {name: crop(image, top, left, rows, columns) for name, image in images.items()}
         if self.augment:
             turns, flip = int(rng.integers(4)), rng.random() < 0.5

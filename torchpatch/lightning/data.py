@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -29,8 +30,8 @@ class DenoisingData(LightningDataModule):
         clean_dir: Clean images. Alone, they get white Gaussian noise. With no folder, scikit-image's samples do.
         noisy_dir: Noisy images. With `clean_dir`, each needs a partner of the same name there.
         sigma: The level of white noise in the files' own units, such as 25 for 8-bit files. For synthetic noise it may
-            be a range to draw each crop's from. For noisy files it is measured by default, and a `Blind` model gets
-            the `NoiseModel` of each whole file.
+            be a range to draw each crop's from. For noisy files it is measured by default, and a `Blind` model or
+            the `recorruption` loss gets the `NoiseModel` of each whole file.
         sigma_8bit: The level or range of synthetic noise when `sigma` is not given, on a scale where the range that
             the files use is 255. So it suits 8-bit, 12-bit and floating-point files alike.
         channels: 1 makes colour images grey, and 3 repeats grey ones.
@@ -39,6 +40,7 @@ class DenoisingData(LightningDataModule):
         steps_per_epoch: Batches between one validation and checkpoint and the next.
         augment: Whether to flip and turn crops at random.
         validation_share: The share of the files that is held out: unless it is 0, at least one, and never all.
+            Of a single noisy file with no clean partner, it is the share of the rows, and at least `crop_size` of them.
         validation_size: Held-out images are cut to their central square of this side.
         num_workers: Processes that prepare batches.
         seed: Fixes the split, the crops and the noise.
@@ -86,8 +88,9 @@ class DenoisingData(LightningDataModule):
                 raise ValueError("prediction needs a noisy_dir")
             self._inputs = find_images(self.noisy_dir)
             return
-        model = getattr(self.trainer and self.trainer.lightning_module, "model", None)
-        model_noise = self.noisy_dir is not None and self.sigma is None and models_noise(model)
+        module = self.trainer and self.trainer.lightning_module
+        is_wanted = getattr(module, "_wants_noise_models", models_noise(getattr(module, "model", None)))
+        model_noise = self.noisy_dir is not None and self.sigma is None and is_wanted
         if self._scenes is None or model_noise != (self._scenes.summaries[0].noise is not None):
             files = find_files(self.clean_dir, self.noisy_dir, self.channels)
             self._scenes = Scenes(files, channels=self.channels, model_noise=model_noise)
@@ -108,11 +111,15 @@ class DenoisingData(LightningDataModule):
 
     def train_dataloader(self) -> DataLoader:
         crops = self._cropper(self._split()[0], self.crop_size, augment=self.augment)
+        crops = replace(crops, rows=(self._held_out_rows(), None))
         items = _Items(crops.draw, self.steps_per_epoch * self.batch_size * self._processes)
         sampler = _CountingOn(items, self.batch_size, self.trainer)
         return DataLoader(items, self.batch_size, sampler=sampler, collate_fn=collate, **self._workers)
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
+        if rows := self._held_out_rows():
+            strip = replace(self._cropper(self._croppable(), self.validation_size, augment=False), rows=(0, rows))
+            return self._one_by_one(strip.centre, 1)
         held_out = self._split()[1]
         return self._centres(held_out, self.validation_size) if held_out else []
 
@@ -150,6 +157,15 @@ class DenoisingData(LightningDataModule):
         held_out = min(math.ceil(self.validation_share * count - 1e-9), count - 1)
         order = np.random.default_rng([self.seed, SPLIT]).permutation(croppable).tolist()
         return sorted(order[held_out:]), sorted(order[:held_out])
+
+    def _held_out_rows(self) -> int:
+        """A lone noisy file has nothing else to be validated on than a strip of its own, if it can spare one."""
+        assert self._scenes is not None
+        if self.clean_dir is not None or len(croppable := self._croppable()) != 1 or not self.validation_share:
+            return 0
+        height = self._scenes.summaries[croppable[0]].size[0]
+        rows = max(round(self.validation_share * height), self.crop_size)
+        return rows if height - rows >= max(self.crop_size, rows) else 0
 
     def _centres(self, chosen: list[int], size: int | None) -> DataLoader:
         return self._one_by_one(self._cropper(chosen, size, augment=False).centre, len(chosen))

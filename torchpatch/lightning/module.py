@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, Self
 
@@ -13,17 +14,23 @@ from torch import Tensor, nn
 from torchmetrics import MeanMetric
 
 from torchpatch.checks import Sigma, as_batch, check_size, full_precision
-from torchpatch.denoisers.blind import models_noise, unwrap, white_noise_task
+from torchpatch.denoisers.base import Denoiser
+from torchpatch.denoisers.blind import Blind, models_noise, unwrap, white_noise_task
 from torchpatch.denoisers.tunable import parameter_groups
 from torchpatch.denoisers.wrapped import as_denoiser
+from torchpatch.lightning import advice
 from torchpatch.lightning.master_weights import MasterWeights
 from torchpatch.lightning.objective import LossTerm, Objective, Task, mean_squared_errors
 from torchpatch.lightning.prediction import predict_file
 from torchpatch.lightning.real_noise import batch_noise
+from torchpatch.losses.recorruption import RecorruptionLoss
 from torchpatch.noise.level import resolve_sigma
 from torchpatch.noise.model import NoiseModel
+from torchpatch.noise.transform import nonzero
 from torchpatch.storage.description import ForeignError, describe_option, option_names, rebuild
 from torchpatch.storage.files import FORMAT, KEY, stored_options
+
+_VALIDATION_SEED = 604_117  # unlike any that a user may have drawn simulated noise with
 
 
 class DenoisingModule(LightningModule):
@@ -34,9 +41,12 @@ class DenoisingModule(LightningModule):
 
     Args:
         model: A denoiser or a network. It gets `sigma` if its `forward` has an argument of that name. Wrap it in
-            `Blind` to train on real noise, under the noise model that `denoise` then applies.
+            `Blind` to train on real noise, under the noise model that `denoise` then applies. With
+            `recorruption` that is done for any model.
         losses: Maps a name to a weight or to a `LossTerm`. The built-in names are `mse`, `log_mse` (the mean over
-            images of log MSE), `wdm`, `whiteness`, `sure` and `residual_correlation`. By default, `{"mse": 1.0}`.
+            images of log MSE), `wdm`, `recorruption` (which is `relative`), `sure`, `whiteness` and
+            `residual_correlation`. By default, `{"mse": 1.0}`. To train a network with no clean image, use
+            `recorruption`.
         learning_rate: The peak rate for network weights.
         scalar_learning_rate: The peak rate for a denoiser's tunable values, the parameters named `raw_*`.
         weight_decay: AdamW's decay, for weight matrices and filters only.
@@ -87,6 +97,8 @@ class DenoisingModule(LightningModule):
     def setup(self, stage: str) -> None:
         if isinstance(self.trainer.strategy, DDPStrategy):  # grey images give a denoiser's colour weights no gradient
             self.trainer.strategy._ddp_kwargs.setdefault("find_unused_parameters", True)
+        if stage == "fit" and self.trainer.is_global_zero:
+            advice.warn_of_whiteness_alone(self.model, self._objective)
 
     def training_step(self, batch: dict[str, Any], batch_idx: int) -> Tensor:
         total, values = self._objective(*self._tasks(batch), batch.get("clean"), as_denoiser(self.model).blur)
@@ -124,25 +136,42 @@ class DenoisingModule(LightningModule):
             raise TypeError(f"a batch must be a dict with 'noisy', and 'clean' and 'sigma' if known, got {type(batch)}")
         noisy, model = batch["noisy"], as_denoiser(self.model)
         task = Task(self, noisy, resolve_sigma(batch.get("sigma"), as_batch(noisy)))
-        if not models_noise(model) or batch.get("sigma") is None:
+        if models_noise(model) and batch.get("sigma") is not None:
+            inner, strength, own_noise, _ = unwrap(model)
+            if "noise" in batch:
+                noise = batch_noise(batch["noise"]) if own_noise is None else None  # a file's model is of plain noise
+                return self._modelled(replace(task, denoise=lambda images, _: self(images, noise)), model, noise)
+            # A known sigma takes the noise model's place, as it does in `denoise`.
+            task = replace(task, denoise=lambda images, sigma: inner(images, strength * sigma))
+        elif "noise" in batch:
+            return self._tasks_as_used(task, batch_noise(batch["noise"]))
+        return task, task
+
+    def _tasks_as_used(self, task: Task, noise: NoiseModel) -> tuple[Task, Task]:
+        """`denoise` and `predict` whiten real noise for a model that takes a sigma, and for no other."""
+        is_plain = type(self).forward is DenoisingModule.forward
+        if is_plain and not self._takes_sigma:
+            task = replace(task, noise=noise)
             return task, task
-        inner, strength, own_noise, _ = unwrap(model)
-        if "noise" not in batch:  # a known sigma takes the noise model's place, as it does in `denoise`
-            task = Task(lambda images, sigma: inner(images, strength * sigma), noisy, task.sigma)
+        is_ours = is_plain and isinstance(self.model, Denoiser)
+        blind = Blind(self.model if is_ours else lambda images, sigma: self(images, resolve_sigma(sigma, images)))
+        return self._modelled(replace(task, denoise=lambda images, _: blind(images, noise)), blind, noise)
+
+    def _modelled(self, task: Task, blind: Blind, noise: NoiseModel | None) -> tuple[Task, Task]:
+        has_counts = noise is not None and noise.counted is not None and noise.counted.any()
+        if has_counts and any(self._objective.has(RecorruptionLoss)):  # photons can be dropped only before whitening
+            task = replace(task, noise=noise)
             return task, task
-        noise = batch_noise(batch["noise"]) if own_noise is None else None  # a file's model is of plain noise
-        with full_precision(as_batch(noisy)):
-            white = white_noise_task(model, as_batch(noisy), None, noise)
-        return (
-            Task(lambda images, _: self(images, noise), noisy, task.sigma),
-            Task(
-                lambda images, _: inner(images, strength * white.told_sigma, **white.options), white.image, white.sigma
-            ),
-        )
+        return task, _whitened(blind, task.noisy, noise)
+
+    @property
+    def _wants_noise_models(self) -> bool:
+        return models_noise(self.model) or any(self._objective.has(RecorruptionLoss))
 
     def _evaluate(self, batch: dict[str, Any], stage: str) -> Tensor:
         task, white = self._tasks(batch)
-        total, _ = self._objective(task, white, batch.get("clean"), as_denoiser(self.model).blur)
+        generator = torch.Generator().manual_seed(_VALIDATION_SEED)  # so that epochs differ only in their weights
+        total, _ = self._objective(task, white, batch.get("clean"), as_denoiser(self.model).blur, generator)
         estimate = task.estimate
         images = 0 if batch.get("padding") else len(estimate)
         self._mean_loss.update(total, images)
@@ -215,6 +244,19 @@ class DenoisingModule(LightningModule):
             state |= module._objective.state_dict(prefix="_objective.")
         module.load_state_dict(state, strict=strict)
         return module.to(map_location)
+
+
+def _whitened(blind: Blind, noisy: Tensor, noise: NoiseModel | None) -> Task:
+    """The job of the denoiser inside a `Blind`."""
+    inner, strength, _, _ = unwrap(blind)
+    with full_precision(as_batch(noisy)):
+        white = white_noise_task(blind, as_batch(noisy), None, noise)
+
+    def denoise(images: Tensor, sigma: Tensor) -> Tensor:
+        louder = nonzero(sigma) / nonzero(white.sigma)  # a loss may have added noise
+        return inner(images, strength * louder * white.told_sigma, **white.options)
+
+    return Task(denoise, white.image, white.sigma, whitened_by=None if white.whitened is None else white.whitened.model)
 
 
 def _cosine(step: int, steps: float, warmup_steps: int) -> float:

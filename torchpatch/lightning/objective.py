@@ -5,12 +5,14 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 import torchpatch as tp
 from torchpatch.checks import check_choice
+from torchpatch.noise.model import NoiseModel
 from torchpatch.whiteness import residual_of
 
 
@@ -36,6 +38,7 @@ _BUILT_IN: dict[str, Callable[[], nn.Module]] = {
     "log_mse": LogMSELoss,
     "wdm": lambda: tp.WDMLoss(),
     "whiteness": lambda: tp.WhitenessLoss(),
+    "recorruption": lambda: tp.RecorruptionLoss(relative=True),
     "sure": lambda: tp.SURELoss(),
     "residual_correlation": lambda: tp.ResidualCorrelationLoss(),
 }
@@ -74,10 +77,17 @@ class Task:
     denoise: Callable[[Tensor, Tensor], Tensor]
     noisy: Tensor
     sigma: Tensor
+    noise: NoiseModel | None = None
+    """The noise in `noisy`, if `sigma` does not describe it."""
+    whitened_by: NoiseModel | None = None
+
+    def noise_for(self, loss: nn.Module) -> Tensor | NoiseModel:
+        takes_model = isinstance(loss, tp.RecorruptionLoss | tp.SURELoss | tp.WhitenessLoss)
+        return self.noise if takes_model and self.noise is not None else self.sigma
 
     @cached_property
     def estimate(self) -> Tensor:
-        """Computed when it is first needed, since SURE alone has no use for it."""
+        """Computed when it is first needed, since a loss that calls the denoiser itself has no use for it."""
         return self.denoise(self.noisy, self.sigma)
 
 
@@ -89,13 +99,23 @@ class Objective(nn.Module):
         self.names = list(losses)
         self.terms = nn.ModuleList(_as_term(name, value) for name, value in losses.items())
 
+    def has(self, *kinds: type[nn.Module]) -> list[bool]:
+        """For each loss that is trained on, whether it is of one of these kinds."""
+        return [isinstance(term.loss, kinds) for term in self.terms if term.weight]
+
     def forward(
-        self, task: Task, white: Task, clean: Tensor | None, degrade: Callable[[Tensor], Tensor]
+        self,
+        task: Task,
+        white: Task,
+        clean: Tensor | None,
+        degrade: Callable[[Tensor], Tensor],
+        generator: torch.Generator | None = None,
     ) -> tuple[Tensor, dict[str, Tensor]]:
         """Return the sum, and each loss by name.
 
         Losses that need no clean image assume white noise, so they are measured on `white`, which is `task` with its
-        noise whitened. `degrade` blurs an estimate again before it meets the noisy image.
+        noise whitened. `degrade` blurs an estimate again before it meets the noisy image. `generator` is for the
+        losses that add noise.
         """
         values, weighted = {}, []
         for name, term in zip(self.names, self.terms, strict=True):
@@ -103,18 +123,28 @@ class Objective(nn.Module):
             if term._needs_clean and clean is None:
                 raise ValueError(
                     f"the loss {name!r} needs clean images, and there are only noisy ones: "
-                    "give a clean_dir, or train with 'whiteness' or 'sure'"
+                    "give a clean_dir, or train with 'recorruption', as the config noisy_only does"
                 )
             if term._needs_clean:
                 value = term.loss(task.estimate, clean)
             elif "denoiser" in term._arguments:
-                value = term.loss(lambda images, level: degrade(white.denoise(images, level)), white.noisy, white.sigma)
+                value = _probe(term, white, degrade, generator)
             else:
-                options = {"sigma": white.sigma} if "sigma" in term._arguments else {}
+                options = {"sigma": white.noise_for(term.loss)} if "sigma" in term._arguments else {}
                 value = term.loss(degrade(white.estimate), white.noisy, **options)
             values[name] = value.mean()
             weighted.append(term.weight * values[name])
         return torch.stack(weighted).sum(), values
+
+
+def _probe(
+    term: LossTerm, task: Task, degrade: Callable[[Tensor], Tensor], generator: torch.Generator | None
+) -> Tensor:
+    """Measure a loss that calls the denoiser itself."""
+    offered: dict[str, Any] = {"whitened_by": task.whitened_by, "generator": generator}
+    options = {name: value for name, value in offered.items() if name in term._arguments and value is not None}
+    noise = task.noise_for(term.loss)
+    return term.loss(lambda images, level: degrade(task.denoise(images, level)), task.noisy, noise, **options)
 
 
 def _as_term(name: str, value: float | LossTerm) -> LossTerm:

@@ -1,0 +1,24 @@
+# Trains a CNN on noisy images alone. Add --data.noisy_dir FOLDER, and --data.channels 3 for colour.
+# It keeps the weights with the lowest loss on held-out noisy images, as checkpoints/best.ckpt.
+model:
+  model:
+    class_path: torchpatch.lightning.ResidualCNN
+    init_args: {width: 24, depth: 6}
+  losses: {recorruption: 1.0}
+  learning_rate: 0.004
+  warmup_steps: 20
+data:
+  crop_size: 40
+  batch_size: 4
+  steps_per_epoch: 150
+trainer:
+  max_steps: 3000
+  gradient_clip_val: 1.0
+  default_root_dir: runs/noisy_only
+  callbacks:
+    - class_path: lightning.pytorch.callbacks.ModelCheckpoint
+      init_args: {filename: best, monitor: val/loss, enable_version_counter: false}
+    - class_path: lightning.pytorch.callbacks.ModelCheckpoint
+      init_args: {filename: last, enable_version_counter: false, save_on_train_epoch_end: true}
+    - class_path: lightning.pytorch.callbacks.EarlyStopping
+      init_args: {monitor: val/loss, patience: 8, strict: false}
