@@ -23,9 +23,7 @@ def test_every_method_removes_noise(method, sigma):
 def test_a_named_method_is_its_module():
     noisy = torch.from_numpy(photo(channels=3)).movedim(-1, 0).float()
     torch.testing.assert_close(nlm(noisy), tp.NLM()(noisy, 15))
-    torch.testing.assert_close(
-        nlm(noisy, None, strength=0.7), tp.Blind(tp.NLM(), strength=0.7)(noisy), atol=0.1, rtol=0
-    )
+    torch.testing.assert_close(nlm(noisy, None, strength=0.7), tp.Blind(tp.NLM(), strength=0.7)(noisy))
     torch.testing.assert_close(tp.denoise(noisy, 15), tp.WienerNet()(noisy, 15))
 
 
