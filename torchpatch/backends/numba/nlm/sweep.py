@@ -9,6 +9,7 @@ from typing import Any
 
 from numpy import ndarray
 
+from torchpatch.backends.numba.denormals import flush_denormals, restore_mode
 from torchpatch.backends.numba.nlm.layout import BLOCK, LANES, Layout
 from torchpatch.backends.numba.nlm.slopes import clear, differentiate, differentiate_pairs, join
 from torchpatch.backends.numba.nlm.weights import first_step, gather, reverse, start_walk, track_best, weigh
@@ -19,6 +20,7 @@ from torchpatch.backends.numba.runtime import kernel
 def sweep(measure: Any, inputs: Any, sums: ndarray, best: ndarray, scratch: Any, layout: Layout) -> None:
     """Sum every pixel's neighbours and their weights into `sums`, and fill `best` if it has any planes."""
     (values, guide, terms), (column_sums, distances, weights) = inputs, scratch
+    mode = flush_denormals()
     for top in range(-layout.search_radius * (layout.gap == 0), layout.height * (layout.search_radius > 0), BLOCK):
         nearest = max(-top - BLOCK + 1, 0, layout.gap - layout.search_radius)
         for down in range(nearest, layout.gap + layout.search_radius + 1):
@@ -32,6 +34,7 @@ def sweep(measure: Any, inputs: Any, sums: ndarray, best: ndarray, scratch: Any,
                 gather(values, weights, sums, walk, (0, layout.width))
                 if len(best):
                     track_best(weights, best, layout, walk)
+    restore_mode(mode)
 
 
 @kernel
@@ -43,6 +46,7 @@ def sweep_backward(
     (pulls, extras), (by_values, by_guide, by_terms) = upstream, gradients
     arrays = values, terms, pulls, extras, distances, weights, by_terms
     in_pairs, length = (terms.shape[1] == LANES) & (len(extras) == 1), (2 * layout.search_radius + 1) * layout.stride
+    mode = flush_denormals()
     for top in range(-layout.search_radius * (layout.gap == 0), layout.height * (layout.search_radius > 0), BLOCK):
         nearest = max(-top - BLOCK + 1, 0, layout.gap - layout.search_radius)
         for down in range(nearest, layout.gap + layout.search_radius + 1):
@@ -68,3 +72,4 @@ def sweep_backward(
                         join(own_slopes, terms, slopes, layout, ahead)
             if len(by_guide):
                 spread(guide, slopes, lines, by_guide, layout, top, down, first_step(layout, down))
+    restore_mode(mode)
