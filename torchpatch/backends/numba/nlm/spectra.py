@@ -12,7 +12,10 @@ from numpy import ndarray
 from torchpatch.backends.numba.nlm.elementary import by_pointer, inlined, load, splat
 from torchpatch.backends.numba.nlm.layout import BLOCK, LANES, Layout
 from torchpatch.backends.numba.runtime import kernel
-from torchpatch.backends.numba.simd import store
+from torchpatch.backends.numba.simd import REGISTER_WIDTH, opaque, prefetch, splat_and_load, store
+
+_TRIOS = 4 if REGISTER_WIDTH == 16 else 2  # as many as the registers hold
+_splat_register, _load_register = splat_and_load(REGISTER_WIDTH)
 
 
 @inlined
@@ -59,46 +62,72 @@ def transform_adjoint(gradient: ndarray, waves: ndarray, steps: ndarray, spectra
 
 
 @inlined
-def _add_term(total: Any, real: Any, imaginary: Any, spectra: ndarray, other: int, stride: int) -> Any:
-    real, imaginary = real - load(spectra, other), imaginary - load(spectra, other + stride)
+def _load_complex(array: ndarray, at: int, stride: int) -> Any:
+    return _load_register(array, at), _load_register(array, at + stride)
+
+
+@inlined
+def _add_term(total: Any, own: Any, other: Any) -> Any:
+    real, imaginary = own[0] - other[0], own[1] - other[1]
     power = real * real + imaginary * imaginary
     return total + power * power
+
+
+@inlined
+def _add_trio(totals: Any, own: Any, other: Any) -> Any:
+    return _add_term(totals[0], own[0], other), _add_term(totals[1], own[1], other), _add_term(totals[2], own[2], other)
+
+
+@inlined
+def _store_trio(distances: ndarray, slot: int, stride: int, totals: Any, wanted: int) -> None:
+    for step in range(3):
+        if step < wanted:
+            store(distances, slot + step * (stride - 1), totals[step])
 
 
 def _measure(
     spectra: ndarray, _sums: ndarray, distances: ndarray, layout: Layout, top: int, down: int, first: int
 ) -> None:
-    """Fill the same lines as `square_distances`, three at a time so that they share their loads.
+    """Fill the same lines as `square_distances`.
 
-    The last three start further back if they must, which a window of at least three columns allows.
+    Unaligned loads cost more than the arithmetic, so both ends of a pair share theirs. A trio compares the pixels at
+    x, x - 1 and x - 2 with one neighbour, which gives three lines. The next trio's neighbour lies three further on.
     """
     side, stride = 2 * layout.search_radius + 1, layout.stride
     for row in range(max(-top - down, 0), min(layout.height - top, BLOCK)):
-        own, other = _row(spectra, layout, top + row), _row(spectra, layout, top + row + down) - layout.search_radius
-        for x in range(layout.start, layout.stop, LANES):
-            for group in range(first, side, 3):
-                k = min(group, side - 3)
-                a = b = c = splat(0, spectra)
+        here, there = _row(spectra, layout, top + row), _row(spectra, layout, top + row + down) - layout.search_radius
+        for x in range(layout.start, layout.stop, REGISTER_WIDTH):
+            for k in range(first, side, 3 * _TRIOS):
+                zero, wanted = _splat_register(0, spectra), min(side - k, 3 * _TRIOS)
+                a = b = c = d = zero, zero, zero
                 for line in range(x, x + spectra.shape[1], 2 * stride):
-                    real, imaginary = load(spectra, own + line), load(spectra, own + line + stride)
-                    a = _add_term(a, real, imaginary, spectra, other + line + k, stride)
-                    b = _add_term(b, real, imaginary, spectra, other + line + k + 1, stride)
-                    c = _add_term(c, real, imaginary, spectra, other + line + k + 2, stride)
+                    at, other = opaque(here + line), opaque(there + line + k)
+                    ahead = (at if k == first else other) + 2 * LANES
+                    prefetch(spectra, ahead)
+                    prefetch(spectra, ahead + stride)
+                    own = (
+                        _load_complex(spectra, at, stride),
+                        _load_complex(spectra, at - 1, stride),
+                        _load_complex(spectra, at - 2, stride),
+                    )
+                    a = _add_trio(a, own, _load_complex(spectra, other, stride))
+                    if wanted > 3:
+                        b = _add_trio(b, own, _load_complex(spectra, other + 3, stride))
+                    if wanted > 6:
+                        c = _add_trio(c, own, _load_complex(spectra, other + 6, stride))
+                    if wanted > 9:
+                        d = _add_trio(d, own, _load_complex(spectra, other + 9, stride))
                 slot = layout.margin + (row * side + k) * stride + x
-                store(distances, slot, a)
-                store(distances, slot + stride, b)
-                store(distances, slot + 2 * stride, c)
-
-
-@inlined
-def _load_complex(array: ndarray, at: int, stride: int) -> Any:
-    return load(array, at), load(array, at + stride)
+                _store_trio(distances, slot, stride, a, wanted)
+                _store_trio(distances, slot + 3 * stride, stride, b, wanted - 3)
+                _store_trio(distances, slot + 6 * stride, stride, c, wanted - 6)
+                _store_trio(distances, slot + 9 * stride, stride, d, wanted - 9)
 
 
 @inlined
 def _add_complex(array: ndarray, at: int, stride: int, value: Any) -> None:
-    store(array, at, load(array, at) + value[0])
-    store(array, at + stride, load(array, at + stride) + value[1])
+    store(array, at, _load_register(array, at) + value[0])
+    store(array, at + stride, _load_register(array, at + stride) + value[1])
 
 
 @inlined
@@ -124,16 +153,16 @@ def _spread(
     for row in range(max(-top - down, 0), min(layout.height - top, BLOCK)):
         own = _row(spectra, layout, top + row)
         for line in range(own, own + spectra.shape[1], 2 * stride):
-            for x in range(layout.start, layout.stop, LANES):
+            for x in range(layout.start, layout.stop, REGISTER_WIDTH):
                 at = line + x
                 upper, lower = _load_complex(spectra, at, stride), _load_complex(spectra, at + below, stride)
-                by_upper = by_lower = splat(0, spectra), splat(0, spectra)
+                by_upper = by_lower = _splat_register(0, spectra), _splat_register(0, spectra)
                 slot = layout.margin + (row * side + first) * stride + x
                 for shift in range(first - radius, radius + 1):
                     ahead = _load_complex(spectra, at + below + shift, stride)
-                    by_upper = _add_share(by_upper, upper, ahead, load(slopes, slot))
+                    by_upper = _add_share(by_upper, upper, ahead, _load_register(slopes, slot))
                     behind = _load_complex(spectra, at - shift, stride)
-                    by_lower = _add_share(by_lower, lower, behind, load(slopes, slot - shift))
+                    by_lower = _add_share(by_lower, lower, behind, _load_register(slopes, slot - shift))
                     slot += stride
                 _add_complex(gradient, at, stride, by_upper)
                 _add_complex(gradient, at + below, stride, by_lower)
