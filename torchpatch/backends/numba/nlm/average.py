@@ -1,5 +1,6 @@
 """The non-local average on arrays: cutting them into tiles for the sweeps, and putting the results together."""
 
+import math
 import threading
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +22,7 @@ from torchpatch.backends.numba.nlm.layout import (
     tiles,
 )
 from torchpatch.backends.numba.nlm.spectra import spread_whiteness, transform, transform_adjoint, whiteness_distances
-from torchpatch.backends.numba.nlm.squares import COEFFICIENTS, spread_squares, square_distances
+from torchpatch.backends.numba.nlm.squares import spread_squares, square_distances
 from torchpatch.backends.numba.nlm.sweep import sweep, sweep_backward
 from torchpatch.backends.numba.nlm.weights import USES_BOX
 from torchpatch.backends.threads import run_tasks
@@ -133,8 +134,8 @@ class Average:
             by_guide = aligned_zeros(len(guide) * wants_guide, guide.shape[1], canvas.dtype)
         else:
             by_guide = canvas.planes(guide_channels + wants_guide)
-        own_slopes, slopes, lines = (canvas.lines(count * self.search_size) for count in (2, 2 * BLOCK, COEFFICIENTS))
-        scratch, gradients = (*self._scratch(canvas), own_slopes, slopes, lines), (by_values, by_guide, by_terms)
+        scratch = *self._scratch(canvas), *self._backward_scratch(canvas)
+        gradients = by_values, by_guide, by_terms
         for layout in canvas.windows():
             sweep_backward(*passes, (values, guide, terms), (pulls, extras), gradients, scratch, layout)
         if wants_values:
@@ -193,6 +194,13 @@ class Average:
     def _scratch(self, canvas: Canvas) -> tuple[ndarray, ndarray, ndarray]:
         kernels = 2 if canvas.layout.measure == ADAPTIVE else 1
         return canvas.lines(BLOCK), canvas.lines(kernels * BLOCK * self.search_size), canvas.lines(self.search_size)
+
+    def _backward_scratch(self, canvas: Canvas) -> tuple[ndarray, ...]:
+        """Each pixel's own slopes, the ring of the pairs' slopes, and their sums down columns and over squares."""
+        blocks = 1 if self.measure == "wdm" else 1 + math.ceil((self.patch_size - 1) / BLOCK)
+        block = BLOCK * self.search_size
+        ring = blocks * block * (2 if canvas.layout.box_offset else 1)
+        return tuple(map(canvas.lines, (2 * self.search_size, ring, BLOCK, block)))
 
     def _load(self, canvas: Canvas) -> tuple[ndarray, ndarray, ndarray]:
         values = canvas.copy(self.values, self.reach)

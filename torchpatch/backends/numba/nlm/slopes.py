@@ -9,9 +9,18 @@ from typing import Any
 from numpy import ndarray
 
 from torchpatch.backends.numba.nlm.elementary import inlined, inner, load, smaller, splat
-from torchpatch.backends.numba.nlm.layout import LANES, Layout
-from torchpatch.backends.numba.nlm.weights import RATE, THRESHOLD, USES_BOX, Walk, term
+from torchpatch.backends.numba.nlm.layout import BLOCK, LANES, Layout
+from torchpatch.backends.numba.nlm.weights import RATE, THRESHOLD, USES_BOX, Walk, first_top, term
 from torchpatch.backends.numba.simd import store, where
+
+
+@inlined
+def slopes_of_row(slopes: ndarray, layout: Layout, y: int) -> int:
+    """Where a row's lines start in `slopes`, a ring of blocks that are laid out as the distances are."""
+    length = (2 * layout.search_radius + 1) * layout.stride
+    block, row = divmod(y - first_top(layout), BLOCK)
+    size = BLOCK * length + layout.box_offset
+    return block % (slopes.size // size) * size + row * length
 
 
 @inlined
@@ -28,7 +37,7 @@ def _add_term_gradients(by_terms: ndarray, at: int, sums: Any, descent: Any) -> 
 
 
 @inner
-def differentiate_pairs(arrays: Any, slopes: ndarray, layout: Layout, walk: Walk) -> None:
+def differentiate_pairs(arrays: Any, slopes: ndarray, shift: int, layout: Layout, walk: Walk) -> None:
     """Do both pixels of each pair at once, looking ahead. They must share their weights, and weigh themselves by 1."""
     values, terms, pulls, extras, distances, weights, by_terms = arrays
     descent, threshold = splat(-terms[RATE, 0], terms), splat(terms[THRESHOLD, 0], terms)
@@ -44,7 +53,7 @@ def differentiate_pairs(arrays: Any, slopes: ndarray, layout: Layout, walk: Walk
                     by_weight += load(values, plane + at) * load(pulls, plane + other)
             by_exponent = load(weights, slot - walk.distance + walk.weight) * by_weight
             active, sums = _add_slope(sums, load(distances, slot), threshold, by_exponent)
-            store(slopes, slot, descent * active)
+            store(slopes, shift + slot, descent * active)
             slot += layout.stride
         _add_term_gradients(by_terms, at, sums, descent)
 
@@ -76,11 +85,11 @@ def differentiate(arrays: Any, own_slopes: ndarray, line: int, layout: Layout, w
 
 
 @inner
-def join(own_slopes: ndarray, terms: ndarray, slopes: ndarray, layout: Layout, walk: Walk) -> None:
+def join(own_slopes: ndarray, terms: ndarray, slopes: ndarray, shift: int, layout: Layout, walk: Walk) -> None:
     """Add the slopes that look back to those that look ahead. With adaptive kernels, share them among the squares."""
     share = splat(1 / max(layout.patch_radius, 1), terms)
     for k in range(walk.first, walk.stop):
-        ahead, slot = layout.margin + k * layout.stride, walk.distance + k * layout.stride
+        ahead, slot = layout.margin + k * layout.stride, shift + walk.distance + k * layout.stride
         back = ahead + walk.stop * layout.stride + k - layout.search_radius
         for x in range(layout.start, layout.stop, LANES):
             first, second = load(own_slopes, ahead + x), load(own_slopes, back + x)

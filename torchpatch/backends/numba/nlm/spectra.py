@@ -11,6 +11,7 @@ from numpy import ndarray
 
 from torchpatch.backends.numba.nlm.elementary import by_pointer, inlined, load, splat
 from torchpatch.backends.numba.nlm.layout import BLOCK, LANES, Layout
+from torchpatch.backends.numba.nlm.slopes import slopes_of_row
 from torchpatch.backends.numba.runtime import kernel
 from torchpatch.backends.numba.simd import REGISTER_WIDTH, opaque, prefetch, splat_and_load, store
 
@@ -140,7 +141,8 @@ def _add_share(total: Any, own: Any, other: Any, slope: Any) -> Any:
 def _spread(
     spectra: ndarray,
     slopes: ndarray,
-    _lines: ndarray,
+    _sums: ndarray,
+    _coefficients: ndarray,
     gradient: ndarray,
     layout: Layout,
     top: int,
@@ -149,15 +151,16 @@ def _spread(
 ) -> None:
     """The adjoint of `_measure`, over 4. Each end of a pair gathers its own share, which is quicker than scattering."""
     stride, radius = layout.stride, layout.search_radius
-    side, below = 2 * radius + 1, down * spectra.shape[1]
+    below = down * spectra.shape[1]
     for row in range(max(-top - down, 0), min(layout.height - top, BLOCK)):
-        own = _row(spectra, layout, top + row)
+        own, first_slot = _row(spectra, layout, top + row), slopes_of_row(slopes, layout, top + row)
+        first_slot += layout.margin + first * stride
         for line in range(own, own + spectra.shape[1], 2 * stride):
             for x in range(layout.start, layout.stop, REGISTER_WIDTH):
                 at = line + x
                 upper, lower = _load_complex(spectra, at, stride), _load_complex(spectra, at + below, stride)
                 by_upper = by_lower = _splat_register(0, spectra), _splat_register(0, spectra)
-                slot = layout.margin + (row * side + first) * stride + x
+                slot = first_slot + x
                 for shift in range(first - radius, radius + 1):
                     ahead = _load_complex(spectra, at + below + shift, stride)
                     by_upper = _add_share(by_upper, upper, ahead, _load_register(slopes, slot))
@@ -175,4 +178,4 @@ def whiteness_distances(dtype: Any) -> Any:
 
 @cache
 def spread_whiteness(dtype: Any) -> Any:
-    return by_pointer(_spread, dtype, 4)
+    return by_pointer(_spread, dtype, 5)

@@ -9,14 +9,14 @@ compiled for one patch radius, so that those sums unroll.
 from functools import cache
 from typing import Any
 
+import numpy as np
 from numpy import ndarray
 
 from torchpatch.backends.numba.nlm.elementary import by_pointer, inlined, load, slide, splat
 from torchpatch.backends.numba.nlm.layout import BLOCK, LANES, Layout
+from torchpatch.backends.numba.nlm.slopes import slopes_of_row
 from torchpatch.backends.numba.nlm.weights import Walk, gather, paired_columns, reverse
 from torchpatch.backends.numba.simd import opaque, store
-
-COEFFICIENTS = 7  # the distinct sums that `BLOCK` rows of slopes give to the rows of their patches
 
 
 @inlined
@@ -117,31 +117,28 @@ def square_distances(radius: int, dtype: Any, with_box: bool) -> Any:
 
 
 @inlined
-def _spread_square(arrays: Any, layout: Layout, place: Any, source: int, gain: float, radius: int) -> None:
-    (guide, slopes, lines, gradient), (top, down, first) = arrays, place
-    stride, side = layout.stride, 2 * layout.search_radius + 1
-    apart, scale = side * stride, splat(2 * gain / (2 * radius + 1) ** 2, guide)
-    for k in range(first, side):
-        line = layout.margin + k * stride
-        half_a = half_b = half_c = half_d = splat(0, guide)
-        for x in range(line + layout.start, line + layout.stop, LANES):
-            a, half_a = _row_sum(slopes, source + x, radius, half_a)
-            b, half_b = _row_sum(slopes, source + apart + x, radius, half_b)
-            c, half_c = _row_sum(slopes, source + 2 * apart + x, radius, half_c)
-            d, half_d = _row_sum(slopes, source + 3 * apart + x, radius, half_d)
-            a, b, c, d = scale * a, scale * b, scale * c, scale * d
-            upper, lower = (a + b, c + d) if radius else (b, c)
-            for index, coefficient in enumerate((a, upper, upper + c, upper + lower, b + lower, lower, d)):
-                store(lines, index * apart + x, coefficient)
-    last = 2 * radius + BLOCK - 1
-    for row in range(last + 1):
-        index = min(row, 3) if row < last - row else COEFFICIENTS - 1 - min(last - row, 3)
-        own = layout.origin + (top - radius + row) * stride
-        other = own + down * stride - layout.search_radius
-        walk = Walk(own, other, 1, 0, 0, 0, layout.margin + index * apart, stride, first, side)
-        for _ in range(2):
-            gather(guide, lines, gradient, walk, (layout.start, layout.stop))
-            walk = reverse(walk, layout)
+def _two_column_sums(slopes: ndarray, rows: ndarray, first: int, at: int, radius: int) -> Any:
+    shared = splat(0, slopes)
+    for row in range(1, 2 * radius + 1):
+        shared += load(slopes, rows[first + row] + at)
+    return shared + load(slopes, rows[first] + at), shared + load(slopes, rows[first + 2 * radius + 1] + at)
+
+
+@inlined
+def _sum_slopes(arrays: Any, layout: Layout, k: int, source: Any, radius: int, adds: bool) -> None:
+    """Give each pixel at step k the sum of the slopes of the squares that hold it. `rows[first]` is the top one's."""
+    (slopes, rows, sums, coefficients), (first, offset, gain), stride = arrays, source, layout.stride
+    for x in range(layout.margin + layout.start, layout.margin + layout.stop, LANES):
+        for row in range(0, BLOCK, 2):
+            upper, lower = _two_column_sums(slopes, rows, first + row, offset + k * stride + x, radius)
+            store(sums, row * stride + x, upper)
+            store(sums, (row + 1) * stride + x, lower)
+    scale = splat(2 * gain / (2 * radius + 1) ** 2, slopes)
+    for row in range(BLOCK):
+        line, before = (row * (2 * layout.search_radius + 1) + k) * stride, splat(0, slopes)
+        for x in range(layout.margin + layout.start, layout.margin + layout.stop, LANES):
+            total, before = _row_sum(sums, row * stride + x, radius, before)
+            store(coefficients, line + x, scale * total + load(coefficients, line + x) if adds else scale * total)
 
 
 @cache
@@ -149,24 +146,37 @@ def spread_squares(radius: int, dtype: Any, with_box: bool) -> Any:
     """Return the adjoint of `square_distances`, which takes the gradients of the distances, `slopes`.
 
     A pixel's gradient is `Σ c (pixel - neighbour)`: `gradient` gathers `Σ c neighbour`, and `Σ c` in its last plane.
-    With adaptive kernels, the slopes of the largest square come first, and those of the smaller ones lie behind them.
+    It lags `radius` rows behind the slopes, so that each c is complete. With adaptive kernels, the slopes of the
+    largest square come first in a block, and those of the smaller ones lie behind them.
     """
 
     def spread(
         guide: ndarray,
         slopes: ndarray,
-        lines: ndarray,
+        sums: ndarray,
+        coefficients: ndarray,
         gradient: ndarray,
         layout: Layout,
         top: int,
         down: int,
         first: int,
     ) -> None:
-        arrays, gain = (guide, slopes, lines, gradient), 1 / radius if with_box and not layout.box_offset else 1.0
-        _spread_square(arrays, layout, (top, down, first), 0, gain, radius)
-        if with_box:
-            for smaller in range(radius - 1, 0, -1):
-                _spread_square(arrays, layout, (top, down, first), layout.box_offset, gain, smaller)
+        stride, side, rows = layout.stride, 2 * layout.search_radius + 1, np.empty(2 * radius + BLOCK, np.intp)
+        for row in range(len(rows)):
+            rows[row] = slopes_of_row(slopes, layout, top - 2 * radius + row)
+        arrays, gain = (slopes, rows, sums, coefficients), 1 / radius if with_box and not layout.box_offset else 1.0
+        for k in range(first, side):
+            _sum_slopes(arrays, layout, k, (0, 0, gain), radius, False)
+            if with_box:
+                for smaller in range(radius - 1, 0, -1):
+                    _sum_slopes(arrays, layout, k, (radius - smaller, layout.box_offset, gain), smaller, True)
+        for row in range(max(-top - down, 0), BLOCK):
+            own = layout.origin + (top - radius + row) * stride
+            other = own + down * stride - layout.search_radius
+            walk = Walk(own, other, 1, 0, 0, 0, layout.margin + row * side * stride, stride, first, side)
+            for _ in range(2):
+                gather(guide, coefficients, gradient, walk, (layout.start, layout.stop))
+                walk = reverse(walk, layout)
 
     spread.__qualname__ += f"_{radius}_{with_box}"
-    return by_pointer(spread, dtype, 4)
+    return by_pointer(spread, dtype, 5)

@@ -11,8 +11,8 @@ from numpy import ndarray
 
 from torchpatch.backends.numba.denormals import flush_denormals, restore_mode
 from torchpatch.backends.numba.nlm.layout import BLOCK, LANES, Layout
-from torchpatch.backends.numba.nlm.slopes import clear, differentiate, differentiate_pairs, join
-from torchpatch.backends.numba.nlm.weights import first_step, gather, reverse, start_walk, track_best, weigh
+from torchpatch.backends.numba.nlm.slopes import clear, differentiate, differentiate_pairs, join, slopes_of_row
+from torchpatch.backends.numba.nlm.weights import first_step, first_top, gather, reverse, start_walk, track_best, weigh
 from torchpatch.backends.numba.runtime import kernel
 
 
@@ -21,7 +21,7 @@ def sweep(measure: Any, inputs: Any, sums: ndarray, best: ndarray, scratch: Any,
     """Sum every pixel's neighbours and their weights into `sums`, and fill `best` if it has any planes."""
     (values, guide, terms), (column_sums, distances, weights) = inputs, scratch
     mode = flush_denormals()
-    for top in range(-layout.search_radius * (layout.gap == 0), layout.height * (layout.search_radius > 0), BLOCK):
+    for top in range(first_top(layout), layout.height * (layout.search_radius > 0), BLOCK):
         nearest = max(-top - BLOCK + 1, 0, layout.gap - layout.search_radius)
         for down in range(nearest, layout.gap + layout.search_radius + 1):
             measure(guide, column_sums, distances, layout, top, down, first_step(layout, down))
@@ -42,15 +42,20 @@ def sweep_backward(
     measure: Any, spread: Any, inputs: Any, upstream: Any, gradients: Any, scratch: Any, layout: Layout
 ) -> None:
     """Add to the `gradients` of the values, the guide and the terms; the first two are skipped if they are empty."""
-    (values, guide, terms), (column_sums, distances, weights, own_slopes, slopes, lines) = inputs, scratch
+    (values, guide, terms), (column_sums, distances, weights, own_slopes, slopes, slope_sums, lines) = inputs, scratch
     (pulls, extras), (by_values, by_guide, by_terms) = upstream, gradients
     arrays = values, terms, pulls, extras, distances, weights, by_terms
     in_pairs, length = (terms.shape[1] == LANES) & (len(extras) == 1), (2 * layout.search_radius + 1) * layout.stride
-    mode = flush_denormals()
-    for top in range(-layout.search_radius * (layout.gap == 0), layout.height * (layout.search_radius > 0), BLOCK):
-        nearest = max(-top - BLOCK + 1, 0, layout.gap - layout.search_radius)
-        for down in range(nearest, layout.gap + layout.search_radius + 1):
-            measure(guide, column_sums, distances, layout, top, down, first_step(layout, down))
+    mode, bottom = flush_denormals(), (layout.height + 2 * layout.patch_radius) * (layout.search_radius > 0)
+    # A row of the window goes down the whole tile, so that `spread` finds the slopes of the rows above in their ring.
+    for down in range(max(0, layout.gap - layout.search_radius), layout.gap + layout.search_radius + 1):
+        clear(slopes, 0, slopes.size)
+        for top in range(first_top(layout), bottom, BLOCK):
+            if top + BLOCK + down <= 0:
+                continue
+            if top < layout.height:
+                measure(guide, column_sums, distances, layout, top, down, first_step(layout, down))
+            shift = slopes_of_row(slopes, layout, top)
             for turn in range(2 * BLOCK):
                 row, back = turn >> 1, turn & 1
                 walk = start_walk(terms, layout, top, row, down, back)
@@ -64,12 +69,13 @@ def sweep_backward(
                     clear(own_slopes, back * length, length)
                 if back:
                     ahead, y = start_walk(terms, layout, top, row, down, back - 1), top + row
-                    if in_pairs and (0 <= y < layout.height or 0 <= y + down < layout.height):
-                        differentiate_pairs(arrays, slopes, layout, ahead)
+                    if not (0 <= y < layout.height or 0 <= y + down < layout.height):
+                        clear(slopes, shift + row * length, length)
+                        clear(slopes, shift + row * length + layout.box_offset, length)
                     elif in_pairs:
-                        clear(slopes, row * length, length)
+                        differentiate_pairs(arrays, slopes, shift, layout, ahead)
                     elif len(by_guide):
-                        join(own_slopes, terms, slopes, layout, ahead)
+                        join(own_slopes, terms, slopes, shift, layout, ahead)
             if len(by_guide):
-                spread(guide, slopes, lines, by_guide, layout, top, down, first_step(layout, down))
+                spread(guide, slopes, slope_sums, lines, by_guide, layout, top, down, first_step(layout, down))
     restore_mode(mode)

@@ -45,6 +45,12 @@ def term(terms: ndarray, which: int, at: int) -> Any:
 
 
 @inlined
+def first_top(layout: Layout) -> int:
+    """On the tile's own page, the rows above it look ahead into it."""
+    return -layout.search_radius * (layout.gap == 0)
+
+
+@inlined
 def first_step(layout: Layout, down: int) -> int:
     """In the window's middle row, only the pixels to the right lie ahead."""
     return (down == 0) * (layout.search_radius + 1)
