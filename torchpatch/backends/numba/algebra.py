@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from torchpatch.backends.numba.matrices import transposed
+from torchpatch.backends.numba.matrices import splat, transposed
 from torchpatch.backends.numba.runtime import routine
-from torchpatch.backends.numba.simd import opaque, splat, where
+from torchpatch.backends.numba.simd import opaque, where
 
 
 @routine

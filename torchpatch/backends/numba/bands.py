@@ -9,12 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from torchpatch.backends.numba.matrices import GROUPS, some_groups
+from torchpatch.backends.numba.matrices import load as load_groups
 from torchpatch.backends.numba.runtime import routine
 from torchpatch.backends.numba.simd import WIDTH, lane, load, splat, store, transpose
 from torchpatch.backends.threads import run_tasks
 
 _TASKS_PER_IMAGE = 16
 _LEAST_GROUPS_PER_TASK = 512
+_RUNS = GROUPS // WIDTH  # the transposes that fill all of the lanes
 
 
 def run_on_bands(
@@ -56,8 +59,14 @@ def run_on_bands(
 
 
 @routine
+def lane_scratch(count: int, like: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The `groups` and `starts` of `deal`, and the `scratch` of `pick`."""
+    return np.empty(GROUPS, np.intp), np.empty((count, GROUPS), np.intp), np.empty(GROUPS, like.dtype)
+
+
+@routine
 def count_steps(corners: np.ndarray) -> int:
-    return (len(corners) + WIDTH - 1) // WIDTH
+    return (len(corners) + GROUPS - 1) // GROUPS
 
 
 @routine
@@ -67,7 +76,7 @@ def deal(corners: np.ndarray, step: int, groups: np.ndarray, starts: np.ndarray)
     The lanes' groups lie far apart, since overlapping stores in quick succession stall. Spare lanes repeat a group.
     """
     steps = count_steps(corners)
-    for index in range(WIDTH):
+    for index in range(GROUPS):
         groups[index] = min(index * steps + step, len(corners) - 1)
         for patch in range(corners.shape[1]):
             starts[patch, index] = corners[groups[index], patch]
@@ -77,9 +86,9 @@ def deal(corners: np.ndarray, step: int, groups: np.ndarray, starts: np.ndarray)
 @routine
 def pick(values: np.ndarray, indices: np.ndarray, scratch: np.ndarray) -> Any:
     """`values[indices]` as lanes."""
-    for index in range(WIDTH):
+    for index in range(GROUPS):
         scratch[index] = values[indices[index]]
-    return load(scratch, 0)
+    return load_groups(scratch, 0)
 
 
 @routine
@@ -92,40 +101,43 @@ def add_at(values: np.ndarray, indices: np.ndarray, lanes: Any, live: int) -> No
 @routine
 def gather(out: Any, pixels: np.ndarray, starts: np.ndarray, width: int, side: int) -> None:
     """Fill each row of `out` with a patch. It overruns a row by up to `WIDTH` elements."""
-    for patch in range(out.rows):
-        a, b, c, d = starts[patch, 0], starts[patch, 1], starts[patch, 2], starts[patch, 3]
-        e, f, g, h = starts[patch, 4], starts[patch, 5], starts[patch, 6], starts[patch, 7]
+    for run in range(out.rows * _RUNS):
+        patch, first = run // _RUNS, run % _RUNS * WIDTH
+        some, own = some_groups(out, first), starts[patch, first:]
+        a, b, c, d, e, f, g, h = own[0], own[1], own[2], own[3], own[4], own[5], own[6], own[7]
         for y in range(side):
             for x in range(0, side, WIDTH):
                 at, to = y * width + x, y * side + x
-                first = load(pixels, a + at), load(pixels, b + at), load(pixels, c + at), load(pixels, d + at)
-                second = load(pixels, e + at), load(pixels, f + at), load(pixels, g + at), load(pixels, h + at)
-                columns = transpose(first + second)
+                upper = load(pixels, a + at), load(pixels, b + at), load(pixels, c + at), load(pixels, d + at)
+                lower = load(pixels, e + at), load(pixels, f + at), load(pixels, g + at), load(pixels, h + at)
+                columns = transpose(upper + lower)
                 for step in range(WIDTH):
-                    out[patch, to + step] = columns[step]
+                    some[patch, to + step] = columns[step]
 
 
 @routine
 def scatter(pixels: np.ndarray, patches: Any, starts: np.ndarray, width: int, side: int, live: int) -> None:
     """The adjoint of `gather`, for the first `live` lanes."""
     zero = splat(0, pixels)
-    for patch in range(patches.rows):
+    for run in range(patches.rows * _RUNS):
+        patch, first = run // _RUNS, run % _RUNS * WIDTH
+        some = some_groups(patches, first)
         for y in range(side):
             for x in range(0, side, WIDTH):
                 at, left = y * side + x, side - x
                 rows = transpose(
                     (
-                        patches[patch, at],
-                        patches[patch, at + 1] if left > 1 else zero,
-                        patches[patch, at + 2] if left > 2 else zero,
-                        patches[patch, at + 3] if left > 3 else zero,
-                        patches[patch, at + 4] if left > 4 else zero,
-                        patches[patch, at + 5] if left > 5 else zero,
-                        patches[patch, at + 6] if left > 6 else zero,
-                        patches[patch, at + 7] if left > 7 else zero,
+                        some[patch, at],
+                        some[patch, at + 1] if left > 1 else zero,
+                        some[patch, at + 2] if left > 2 else zero,
+                        some[patch, at + 3] if left > 3 else zero,
+                        some[patch, at + 4] if left > 4 else zero,
+                        some[patch, at + 5] if left > 5 else zero,
+                        some[patch, at + 6] if left > 6 else zero,
+                        some[patch, at + 7] if left > 7 else zero,
                     )
                 )
                 for index in range(WIDTH):
-                    if index < live:
-                        to = starts[patch, index] + y * width + x
+                    if first + index < live:
+                        to = starts[patch, first + index] + y * width + x
                         store(pixels, to, load(pixels, to) + rows[index])

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from torchpatch.backends.numba.algebra import multiply, row_dot
-from torchpatch.backends.numba.bands import add_at, count_steps, deal, gather, pick, scatter
+from torchpatch.backends.numba.bands import add_at, count_steps, deal, gather, lane_scratch, pick, scatter
 from torchpatch.backends.numba.eigen import decompose
-from torchpatch.backends.numba.matrices import as_matrix, block, transposed, zeros
+from torchpatch.backends.numba.matrices import GROUPS, as_matrix, block, load, splat, transposed, zeros
 from torchpatch.backends.numba.runtime import kernel, routine
-from torchpatch.backends.numba.simd import LANE_NUMBERS, WIDTH, load, splat, where
+from torchpatch.backends.numba.simd import LANE_NUMBERS, where
 
 
 @routine
@@ -114,7 +114,7 @@ def forward(
     patches, estimates = zeros(count, len(image) * area, image), zeros(2 * rows, pixels, image)
     distances, correlation, vectors = zeros(count, count, image), zeros(count, count, image), zeros(count, count, image)
     band, work, spectra = zeros(2, count, image), zeros(2 * count, area, image), zeros(2 * count, area, image)
-    groups, starts, scratch = np.empty(WIDTH, np.intp), np.empty((count, WIDTH), np.intp), np.empty(WIDTH, image.dtype)
+    groups, starts, scratch = lane_scratch(count, image)
     for step in range(count_steps(corners)):
         live = deal(corners, step, groups, starts)
         variance = pick(settings[:, 0], groups, scratch)
@@ -203,8 +203,8 @@ def backward(
     d_read_out, adjoint = zeros(2 * count, pixels, image), zeros(2 * count, area, image)
     left, right = zeros(count, 2 * area, image), zeros(count, 2 * area, image)
     product = zeros(max(area, count), max(len(image) * area, count), image)
-    d_within, d_readout = np.zeros((area, area, WIDTH), image.dtype), np.zeros((area, pixels, WIDTH), image.dtype)
-    groups, starts, scratch = np.empty(WIDTH, np.intp), np.empty((count, WIDTH), np.intp), np.empty(WIDTH, image.dtype)
+    d_within, d_readout = np.zeros((area, area, GROUPS), image.dtype), np.zeros((area, pixels, GROUPS), image.dtype)
+    groups, starts, scratch = lane_scratch(count, image)
     for step in range(count_steps(corners)):
         live = deal(corners, step, groups, starts)
         is_live = load(LANE_NUMBERS, 0) < live

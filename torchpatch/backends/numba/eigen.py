@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from torchpatch.backends.numba.matrices import as_matrix
+from torchpatch.backends.numba.matrices import GROUPS, as_matrix, splat
 from torchpatch.backends.numba.runtime import kernel, routine
-from torchpatch.backends.numba.simd import WIDTH, bits, splat, where
+from torchpatch.backends.numba.simd import bits, where
 from torchpatch.backends.threads import run_tasks
 
 _TINY = 1e-30
@@ -97,13 +97,13 @@ def decompose(matrix: Any, vectors: Any, band: Any, epsilon: float) -> None:
 @kernel
 def _decompose_all(matrices: np.ndarray, values: np.ndarray, vectors: np.ndarray, epsilon: float) -> None:
     count, size, _ = matrices.shape
-    given, found = np.zeros((size, size, WIDTH), values.dtype), np.zeros((size, size, WIDTH), values.dtype)
-    band = np.zeros((2, size, WIDTH), values.dtype)
-    for first in range(0, count, WIDTH):
-        for index, i, j in np.ndindex(min(WIDTH, count - first), size, size):
+    given, found = np.zeros((size, size, GROUPS), values.dtype), np.zeros((size, size, GROUPS), values.dtype)
+    band = np.zeros((2, size, GROUPS), values.dtype)
+    for first in range(0, count, GROUPS):
+        for index, i, j in np.ndindex(min(GROUPS, count - first), size, size):
             given[i, j, index] = matrices[first + index, i, j]
         decompose(as_matrix(given), as_matrix(found), as_matrix(band), epsilon)
-        for index, i, j in np.ndindex(min(WIDTH, count - first), size, size):
+        for index, i, j in np.ndindex(min(GROUPS, count - first), size, size):
             values[first + index, i], vectors[first + index, i, j] = band[0, i, index], found[i, j, index]
 
 

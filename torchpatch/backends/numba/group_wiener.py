@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 from torchpatch.backends.numba.algebra import centre_rows, gram, invert_shifted, multiply, row_dot
-from torchpatch.backends.numba.bands import add_at, count_steps, deal, gather, pick, scatter
-from torchpatch.backends.numba.matrices import transposed, zeros
+from torchpatch.backends.numba.bands import add_at, count_steps, deal, gather, lane_scratch, pick, scatter
+from torchpatch.backends.numba.matrices import splat, transposed, zeros
 from torchpatch.backends.numba.runtime import kernel, routine
-from torchpatch.backends.numba.simd import WIDTH, splat
 
 
 @routine
@@ -46,7 +45,7 @@ def forward(
     patches, filtered, mean = zeros(count, area, image), zeros(count, area, image), zeros(1, area, image)
     products, noise_share = zeros(count, count, image), zeros(count, count, image)
     wiener, work = zeros(count, count, image), zeros(count, count, image)
-    groups, starts, scratch = np.empty(WIDTH, np.intp), np.empty((count, WIDTH), np.intp), np.empty(WIDTH, image.dtype)
+    groups, starts, scratch = lane_scratch(count, image)
     for channel in range(len(image)):
         for step in range(count_steps(corners)):
             live = deal(corners, step, groups, starts)
@@ -88,7 +87,7 @@ def backward(
     products, noise_share = zeros(count, count, image), zeros(count, count, image)
     wiener, d_wiener, work = zeros(count, count, image), zeros(count, count, image), zeros(count, count, image)
     d_products, mean = zeros(count, count, image), zeros(1, area, image)
-    groups, starts, scratch = np.empty(WIDTH, np.intp), np.empty((count, WIDTH), np.intp), np.empty(WIDTH, image.dtype)
+    groups, starts, scratch = lane_scratch(count, image)
     for channel in range(len(image)):
         for step in range(count_steps(corners)):
             live = deal(corners, step, groups, starts)

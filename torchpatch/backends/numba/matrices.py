@@ -1,6 +1,6 @@
-"""A Numba type for `WIDTH` small matrices at once: `matrix[i, j]` is the lanes of that element in all of them.
+"""A Numba type for `GROUPS` small matrices at once: `matrix[i, j]` is the lanes of that element in all of them.
 
-The memory is `(rows, columns, WIDTH)`, so every element is one aligned vector and a transpose is only a view.
+The memory is `(rows, columns, GROUPS)`, so every element is one aligned vector and a transpose is only a view.
 """
 
 import operator
@@ -13,13 +13,16 @@ from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic, lower_builtin, make_attribute_wrapper, models, register_model, type_callable
 
 from torchpatch.backends.numba.runtime import routine
-from torchpatch.backends.numba.simd import WIDTH, Lanes, as_lanes
+from torchpatch.backends.numba.simd import REGISTER_WIDTH, WIDTH, Lanes, as_lanes, splat_and_load
+
+GROUPS = REGISTER_WIDTH
+splat, load = splat_and_load(GROUPS)
 
 
 class Matrix(types.Type):
-    def __init__(self, dtype: types.Type) -> None:
-        self.dtype = dtype
-        super().__init__(f"Matrix({dtype})")
+    def __init__(self, dtype: types.Type, width: int = GROUPS) -> None:
+        self.dtype, self.element = dtype, Lanes(dtype, width)
+        super().__init__(f"Matrix({dtype}, {width})")
 
 
 @register_model(Matrix)
@@ -48,12 +51,10 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     parts = zip(cgutils.unpack_tuple(builder, values[1]), index, strict=True)
     row, column = (context.cast(builder, part, given, types.intp) for part, given in parts)
     element = _element(builder, _fields(context, builder, matrix, values[0]), row, column)
-    return builder.bitcast(element, context.get_value_type(Lanes(matrix.dtype)).as_pointer())
+    return builder.bitcast(element, context.get_value_type(matrix.element).as_pointer())
 
 
-type_callable(operator.getitem)(
-    lambda _: lambda matrix, index: Lanes(matrix.dtype) if isinstance(matrix, Matrix) else None
-)
+type_callable(operator.getitem)(lambda _: lambda matrix, index: matrix.element if isinstance(matrix, Matrix) else None)
 type_callable(operator.setitem)(
     lambda _: lambda matrix, index, value: types.none if isinstance(matrix, Matrix) else None
 )
@@ -66,13 +67,13 @@ def _read(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @lower_builtin(operator.setitem, Matrix, types.BaseTuple, types.Any)
 def _write(context: Any, builder: Any, signature: Any, values: Any) -> None:
-    lanes = as_lanes(context, builder, values[2], signature.args[2], Lanes(signature.args[0].dtype))
+    lanes = as_lanes(context, builder, values[2], signature.args[2], signature.args[0].element)
     builder.store(lanes, _address(context, builder, signature, values), align=4)
 
 
 @intrinsic
 def as_matrix(_: Any, array: Any) -> Any:
-    """View a contiguous `(rows, columns, WIDTH)` array."""
+    """View a contiguous `(rows, columns, GROUPS)` array."""
     result = Matrix(array.dtype)
 
     def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
@@ -108,7 +109,24 @@ def block(_: Any, matrix: Any, row: Any, column: Any, rows: Any, columns: Any) -
     return matrix(matrix, types.intp, types.intp, types.intp, types.intp), emit
 
 
+@intrinsic
+def some_groups(_: Any, matrix: Any, first: Any) -> Any:
+    """A view of the `WIDTH` lanes from `first`."""
+    result = Matrix(matrix.dtype, WIDTH)
+
+    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        view = _fields(context, builder, matrix, values[0])
+        view.data = builder.gep(view.data, [values[1]])
+        return impl_ret_borrowed(context, builder, result, view._getvalue())
+
+    return result(matrix, types.intp), emit
+
+
 @routine
 def zeros(rows: int, columns: int, like: np.ndarray) -> Any:
-    """A new matrix. Each row has `WIDTH` spare elements, which a vector copy of a patch's last row may overrun."""
-    return block(as_matrix(np.zeros((rows, (columns + WIDTH) | 1, WIDTH), like.dtype)), 0, 0, rows, columns)
+    """A new matrix. Each row has `GROUPS` spare elements, which a vector copy of a patch's last row may overrun."""
+    step = (columns + WIDTH) | 1
+    memory = np.zeros((rows * step + 1) * GROUPS, like.dtype)
+    start = -np.intp(memory.ctypes.data) // memory.itemsize % GROUPS  # Numba aligns to only half of AVX-512's vector
+    elements = memory[start : start + rows * step * GROUPS].reshape(rows, step, GROUPS)
+    return block(as_matrix(elements), 0, 0, rows, columns)

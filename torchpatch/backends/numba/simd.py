@@ -19,8 +19,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 WIDTH = 8
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 REGISTER_WIDTH = 16 if "+avx512f" in _FEATURES.split(",") else WIDTH
-"""For kernels whose lanes hold channels, and so can be as wide as the processor allows."""
-LANE_NUMBERS = np.arange(WIDTH, dtype=np.float32)
+"""For kernels that can be as wide as the processor allows."""
+LANE_NUMBERS = np.arange(REGISTER_WIDTH, dtype=np.float32)
 _INDEX = ir.IntType(32)
 
 

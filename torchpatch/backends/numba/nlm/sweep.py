@@ -49,7 +49,7 @@ def sweep_backward(
     mode, bottom = flush_denormals(), (layout.height + 2 * layout.patch_radius) * (layout.search_radius > 0)
     # A row of the window goes down the whole tile, so that `spread` finds the slopes of the rows above in their ring.
     for down in range(max(0, layout.gap - layout.search_radius), layout.gap + layout.search_radius + 1):
-        clear(slopes, 0, slopes.size)
+        clear(slopes, 0, slopes.size - layout.stride)  # the last line is spare
         for top in range(first_top(layout), bottom, BLOCK):
             if top + BLOCK + down <= 0:
                 continue
