@@ -1,5 +1,6 @@
 """The only uses of torch's private names. A new torch may move them, and `tests/test_torch_internals.py` will tell."""
 
+import functools
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -55,6 +56,18 @@ def in_dispatch_mode() -> bool:
 
 def in_function_mode() -> bool:
     return torch._C._len_torch_function_stack() > 0
+
+
+@functools.cache
+def can_use_amx() -> bool:
+    """Whether torch's bfloat16 products run on Intel's matrix units: the processor, the system and oneDNN all agree."""
+    return bool(
+        torch.cpu.get_capabilities().get("amx_bf16")
+        and torch.backends.cpu.get_cpu_capability() == "AVX512"
+        and torch.backends.mkldnn.is_available()
+        and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+        and torch.cpu._init_amx()
+    )
 
 
 def compiler_is_imported() -> bool:

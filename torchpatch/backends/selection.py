@@ -70,6 +70,10 @@ def use_backend(backend: Literal["auto", "torch", "numba", "triton"]) -> Iterato
         _choice.backend, _choice.records = previous
 
 
+def chosen_backend() -> str:
+    return _choice.backend
+
+
 def primitive(
     name: str, through_op: Callable[..., Any] | None = None
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchpatch.backends.inference import shortcut
 from torchpatch.ops.adjoints import with_adjoint
 
 
@@ -94,6 +95,7 @@ def sliding(values: Tensor, *, axis: int, size: int, step: int) -> Tensor:
     return values.index_select(axis, index.flatten()).unflatten(axis, (-1, size)).movedim(axis + 1, -1)
 
 
+@shortcut("binomial_blur")
 def binomial_blur(image: Tensor, spacing: int = 1) -> Tensor:
     """Blur with the 5×5 binomial kernel, its taps `spacing` apart. Its standard deviation is `spacing` pixels."""
     blurred = mirror_pad(image, 2 * spacing)

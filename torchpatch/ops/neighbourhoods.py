@@ -6,17 +6,21 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchpatch.backends.inference import shortcut
 from torchpatch.ops.grid import mirror_pad
 
 
+@shortcut("local_mean")
 def local_mean(image: Tensor, reach: int) -> Tensor:
     return _over_square(image, reach, torch.add) / (2 * reach + 1) ** 2
 
 
+@shortcut("local_minimum")
 def local_minimum(image: Tensor, reach: int) -> Tensor:
     return _over_square(image, reach, torch.minimum)
 
 
+@shortcut("local_maximum")
 def local_maximum(image: Tensor, reach: int) -> Tensor:
     return _over_square(image, reach, torch.maximum)
 

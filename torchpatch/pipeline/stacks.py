@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import torch
-
+from torchpatch.backends.inference import inference
 from torchpatch.denoisers.wrapped import in_eval_mode
 from torchpatch.pipeline.deblurring import Survey, deblur_pages, find_volumes, is_deblur
 from torchpatch.pipeline.devices import Placement
@@ -34,7 +33,7 @@ def denoise_stack(stack: PreparedStack, on_progress: Callable[[int], None]) -> R
         advance(area)
         return stack.report
     few_counts = holds_few_counts(pages[len(pages) // 2])
-    with torch.no_grad(), in_eval_mode(plan.denoiser):
+    with inference(pages[0].area), in_eval_mode(plan.denoiser):
         worker = _Worker(plan, stack.settings, stack.placement, advance)
         if is_deblur(plan):
             surveys = [worker.deblur([pages[each] for each in line]) for line in find_volumes(pages, plan)]

@@ -222,6 +222,37 @@ def _look_up(values: Tensor, knots: Tensor, tables: Tensor) -> Tensor:
     return result
 
 
+def _separably(image: Tensor, taps: list[float], spacing: int = 1, *, takes_largest: bool = False) -> Tensor:
+    from torchpatch.backends.numba.separable import filter_planes
+
+    planes = _array(image).reshape(-1, *image.shape[-2:])
+    return torch.from_numpy(filter_planes(planes, taps, spacing, takes_largest)).view(image.shape)
+
+
+def _is_roomy(image: Tensor, reach: int = 1) -> bool:
+    return _OBSTACLE is None and min(image.shape[-2:]) > max(2 * reach, 32)
+
+
+@NUMBA.register("binomial_blur", can_run=_is_roomy)
+def _binomial_blur(image: Tensor, spacing: int = 1) -> Tensor:
+    return _separably(image, [weight / 16 for weight in (1, 4, 6, 4, 1)], spacing)
+
+
+@NUMBA.register("local_mean", can_run=_is_roomy)
+def _local_mean(image: Tensor, reach: int) -> Tensor:
+    return _separably(image, [1 / (2 * reach + 1)] * (2 * reach + 1))
+
+
+@NUMBA.register("local_minimum", can_run=_is_roomy)
+def _local_minimum(image: Tensor, reach: int) -> Tensor:
+    return _separably(image, [-1] * (2 * reach + 1), takes_largest=True)
+
+
+@NUMBA.register("local_maximum", can_run=_is_roomy)
+def _local_maximum(image: Tensor, reach: int) -> Tensor:
+    return _separably(image, [1] * (2 * reach + 1), takes_largest=True)
+
+
 # The kernel's constants have the precision of float32.
 @NUMBA.register("convolve", can_run=lambda features, *_: features.dtype == torch.float32)
 def _convolve(

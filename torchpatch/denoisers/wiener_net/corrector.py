@@ -21,6 +21,6 @@ class Corrector(nn.Module):
     def forward(self, features: Tensor, disagreement: Tensor) -> Tensor:
         """Both `disagreement` and the correction are `(B, 1 or 3, H, W)`, in sigmas."""
         index = int(disagreement.shape[1] == 3)
-        news = to_features(saturated(disagreement / _TYPICAL_DISAGREEMENT))
+        news = to_features(saturated(disagreement / _TYPICAL_DISAGREEMENT)).to(features.dtype)
         features = self.blocks(convolve(news, self.first[index], skip=features))
-        return to_noise(_TYPICAL_DISAGREEMENT * convolve(features, self.last[index]))
+        return to_noise(_TYPICAL_DISAGREEMENT * convolve(features, self.last[index])).to(disagreement.dtype)

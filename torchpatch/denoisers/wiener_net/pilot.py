@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, silu
 
+from torchpatch.backends.inference import in_network_precision
 from torchpatch.denoisers.wiener_net.layers import fold, mix, random_weight, residual_blocks, unfold
 from torchpatch.noise.whitening import RealNoise, apply_gain
 from torchpatch.ops.convolution import convolve
@@ -62,15 +63,15 @@ class Ends(nn.Module):
         quarter = avg_pool2d(smoother, 2)
         middle = 4 * (smooth - smoother) / _pooled(sigma, 2)
         wide = 8 * (quarter - binomial_blur(quarter, 2)) / _pooled(sigma, 4)
-        fine = convolve(torch.cat([detail, saturated(middle).movedim(1, 3)], 3), self.fine)
-        coarse = mix(saturated(wide).movedim(1, 3), self.coarse)
+        fine = convolve(in_network_precision(torch.cat([detail, saturated(middle).movedim(1, 3)], 3)), self.fine)
+        coarse = mix(saturated(wide).movedim(1, 3).to(fine.dtype), self.coarse)
         if real_noise is None:
             return Embedding(fine, coarse, None)
-        fine = convolve(_detail(white, sigma)[0] - detail, self.whitened, skip=fine)
+        fine = convolve((_detail(white, sigma)[0] - detail).to(fine.dtype), self.whitened, skip=fine)
         samples = [real_noise.log_gain[..., down, across] for down in _FREQUENCIES for across in _FREQUENCIES]
         description = torch.cat([*samples, real_noise.rise.flatten(1).clamp_max(_LARGEST_RISE)], 1)
         gains = 1 + mix(silu(mix(description, self.spectrum)), self.gains)
-        return Embedding(fine, coarse, gains[:, None, None])
+        return Embedding(fine, coarse, gains[:, None, None].to(fine.dtype))
 
     def predict(self, features: Tensor, sigma: Tensor, real_noise: RealNoise | None) -> Tensor:
         """Return the noise of the image that `embed` was given."""
