@@ -14,6 +14,8 @@ TIE_STEPS = 16
 SEARCH_SIZE_ON_OTHER_PAGES = 5
 # The ops of a convolution take their channels in multiples of this.
 CHANNELS_AT_ONCE = 16
+# The functions of a noise curve.
+CURVE_SIGMA, CURVE_TRANSFORM, CURVE_INVERSE = range(3)
 
 
 def spectrum_basis(patch_size: int, like: Tensor) -> Tensor:

@@ -33,7 +33,7 @@ _mode = _Mode()
 @contextmanager
 def inference(area: int) -> Iterator[None]:
     """Work on pages of this many pixels with no gradients. Naming a back end declines the savings."""
-    previous, _mode.is_on = _mode.is_on, area >= _LEAST_AREA and chosen_backend() == "auto"
+    previous, _mode.is_on = _mode.is_on, area >= _LEAST_AREA and chosen_backend() == "auto" and not NUMBA.obstacle()
     try:
         with torch.no_grad():
             yield
@@ -41,13 +41,14 @@ def inference(area: int) -> Iterator[None]:
         _mode.is_on = previous
 
 
-def _applies_to(tensor: Tensor) -> bool:
+def is_inferring(tensor: Tensor) -> bool:
+    """Whether the savings apply to work on this tensor."""
     return is_inspectable(tensor) and _mode.is_on and not torch.is_grad_enabled() and tensor.dtype == torch.float32
 
 
 def in_network_precision(features: Tensor) -> Tensor:
     """Round to bfloat16 where AMX multiplies it. Other processors' bfloat16 has no lead over Winograd's float32."""
-    return features.bfloat16() if _applies_to(features) and can_use_amx() else features
+    return features.bfloat16() if is_inferring(features) and can_use_amx() else features
 
 
 def shortcut(name: str) -> Callable[[Function], Function]:
@@ -56,10 +57,15 @@ def shortcut(name: str) -> Callable[[Function], Function]:
     def decorate(definition: Function) -> Function:
         @functools.wraps(definition)
         def select(image: Tensor, *arguments: Any, **options: Any) -> Tensor:
-            if _applies_to(image) and (kernel := NUMBA.kernels[name]).can_run(image, *arguments, **options):
+            if is_inferring(image) and (kernel := NUMBA.kernels[name]).can_run(image, *arguments, **options):
                 return kernel.run(image, *arguments, **options)
             return definition(image, *arguments, **options)
 
         return select  # type: ignore[return-value]
 
     return decorate
+
+
+@shortcut("is_finite")
+def is_finite(image: Tensor) -> Tensor:
+    return image.isfinite()

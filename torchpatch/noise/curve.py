@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchpatch.backends.conventions import CURVE_INVERSE, CURVE_SIGMA, CURVE_TRANSFORM
+from torchpatch.backends.inference import shortcut
 from torchpatch.ops.tables import look_up
 
 
@@ -29,18 +31,15 @@ class NoiseCurve:
 
     def sigma(self, image: Tensor) -> Tensor:
         """The noise's standard deviation at the values in `(B, C, H, W)`."""
-        start, sigma, gain, _ = self._piece(self.values, image)
-        return sigma * (1 + gain * (image - start) / sigma).sqrt()
+        return _evaluate(image, self.values, self._tables(), CURVE_SIGMA)
 
     def stabilise(self, image: Tensor) -> Tensor:
-        start, sigma, gain, stable_start = self._piece(self.values, image)
-        return stable_start + _anscombe((image - start) / sigma, gain)
+        return _evaluate(image, self.values, self._tables(), CURVE_TRANSFORM)
 
     def invert(self, stable: Tensor) -> Tensor:
         """The algebraic inverse of `stabilise`."""
-        start, sigma, gain, stable_start = self._piece(self._pieces()[1], stable)
-        step = stable - stable_start
-        return start + sigma * step * (1 + gain * step / 4)
+        tables = self._tables()
+        return _evaluate(stable, tables[:, :, 3, 1:], tables, CURVE_INVERSE)
 
     def _pieces(self) -> tuple[Tensor, Tensor]:
         """Each piece's gain, in units of its first sigma, and the transform at each knot: 0 at the middle one."""
@@ -49,12 +48,22 @@ class NoiseCurve:
         stable = torch.nn.functional.pad(_anscombe(lengths, gains).cumsum(-1), (1, 0))
         return gains, stable - stable[..., stable.shape[-1] // 2, None]
 
-    def _piece(self, knots: Tensor, image: Tensor) -> tuple[Tensor, ...]:
-        """The first value, first sigma, gain and first transform of the piece that each pixel falls in."""
+    def _tables(self) -> Tensor:
+        """The first value, first sigma, gain and first transform of each piece, `(B, C, 4, K + 1)`."""
         gains, stable = self._pieces()
         values, sigmas, stable = (torch.cat([each[..., :1], each], -1) for each in (self.values, self.sigmas, stable))
-        tables = torch.stack([values, sigmas, torch.nn.functional.pad(gains, (1, 1)), stable], 2)
-        return look_up(image, knots, tables)
+        return torch.stack([values, sigmas, torch.nn.functional.pad(gains, (1, 1)), stable], 2)
+
+
+@shortcut("noise_curve")
+def _evaluate(image: Tensor, knots: Tensor, tables: Tensor, function: int) -> Tensor:
+    start, sigma, gain, stable_start = look_up(image, knots, tables)
+    if function == CURVE_SIGMA:
+        return sigma * (1 + gain * (image - start) / sigma).sqrt()
+    if function == CURVE_TRANSFORM:
+        return stable_start + _anscombe((image - start) / sigma, gain)
+    step = image - stable_start
+    return start + sigma * step * (1 + gain * step / 4)
 
 
 def _anscombe(step: Tensor, gain: Tensor) -> Tensor:

@@ -59,7 +59,7 @@ def restore_variance(whitened: Whitened, variance: Tensor, estimate: Tensor) -> 
 
 def _share_of_noise(energy: Tensor, limit: float) -> Tensor:
     """1 up to the limit. Past it, this falls quickly to the share of the energy that noise can account for."""
-    allowed = (local_mean(energy, _RESIDUAL_REACH) / limit).clamp_min(1).reciprocal()
+    allowed = limit / local_mean(energy, _RESIDUAL_REACH).clamp_min(limit)
     return torch.maximum(allowed**3, allowed / limit)
 
 
@@ -92,6 +92,8 @@ def _with_light_of(counts: Tensor, estimate: Tensor) -> Tensor:
 def _is_masked(whitened: Whitened) -> Tensor:
     """Whether a pixel lies in a constant square. Borders, masks and blown highlights do, and hold no noise."""
     image = whitened.original.detach()
-    may_be_empty = whitened.is_counted & (image <= whitened.black_and_photon[0])
     is_constant = local_minimum(image, _MASK_REACH) == local_maximum(image, _MASK_REACH)
+    if not may_hold(is_constant):
+        return is_constant
+    may_be_empty = whitened.is_counted & (image <= whitened.black_and_photon[0])
     return local_maximum(is_constant.to(torch.uint8), _MASK_REACH).bool() & ~may_be_empty

@@ -6,6 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchpatch.backends.inference import is_finite
 from torchpatch.backends.precision import matmul
 from torchpatch.checks import is_inspectable
 from torchpatch.noise.colour import ColourSpace, opponent_basis
@@ -48,7 +49,7 @@ class Whitened:
         curve = model._curve
         centre, levels = curve.middle[0], model._has_noise * curve.middle[1]
         sigma = levels.amax(1, keepdim=True)
-        known = batch.isfinite() & (model._has_noise | linear)
+        known = is_finite(batch) & (model._has_noise | linear)
         filled = torch.where(known, batch, centre)
         stable = (filled - centre) / curve.middle[1] if linear else curve.stabilise(filled)
         unevenness = None

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpatch.backends.inference import is_inferring
 from torchpatch.backends.precision import matmul
 from torchpatch.checks import is_inspectable
 from torchpatch.noise.colour import opponent_basis
@@ -72,11 +73,19 @@ def apply_gain(image: Tensor, log_gain: Tensor) -> Tensor:
         return image
     height, width = image.shape[-2:]
     padded = mirror_pad(image, REACH)
-    size = [-(-side // 16) * 16 for side in padded.shape[-2:]]  # the FFT is slow on large primes
+    size = [_fft_length(side, is_inferring(image)) for side in padded.shape[-2:]]
     down, across = (_interpolation(log_gain, side) for side in size)
     gain = matmul(matmul(down, log_gain), across[: size[1] // 2 + 1].T).exp()
     filtered = torch.fft.irfft2(torch.fft.rfft2(padded, size) * gain, size)
     return filtered[..., REACH : REACH + height, REACH : REACH + width]
+
+
+def _fft_length(side: int, searches: bool) -> int:
+    """The FFT is slow on large primes. A search for a length with none would tie a traced program to its size."""
+    sixteenths = -(-side // 16)
+    while searches and 210**8 % sixteenths:  # 2 × 3 × 5 × 7
+        sixteenths += 1
+    return 16 * sixteenths
 
 
 def _interpolation(samples: Tensor, size: int) -> Tensor:

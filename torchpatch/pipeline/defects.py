@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
 from torchpatch.denoisers.missing import interpolate_missing
-from torchpatch.ops.grid import mirror_pad
+from torchpatch.ops.grid import mirror_index
 from torchpatch.ops.neighbourhoods import local_maximum, local_mean, local_minimum, opened
 
 _MOST_SENTINELS = 2  # at each end of the range
@@ -24,29 +24,41 @@ _WIDE_HOLES = ((3, 24), (9, 96))
 _SAMPLES_PER_SIDE = 12
 
 
-def find_sentinels(pieces: Iterable[Tensor], sample: Tensor) -> list[float]:
+def find_sentinels(pieces: Callable[[], Iterable[Tensor]], sample: Tensor) -> list[float]:
     """Return the values, such as -9999 or a type's largest, that lie far beyond all the others in an image.
 
     The image comes in pieces, so that it is never copied whole. `sample` is some of its rows.
     """
-    ends = Counter[tuple[int, float]]()
-    for piece in pieces:
-        ends.update({(sign, value): count for sign in (1, -1) for value, count in _largest_values(sign * piece)})
-    sentinels = []
-    for sign in (1, -1):
-        falling = sorted((value for side, value in ends if side == sign), reverse=True)
-        for top, following in pairwise(falling[: _MOST_SENTINELS + 1]):
-            step = _typical_step(sample.masked_fill(sign * sample >= top, torch.nan))
-            # One extreme pixel is left to `find_spikes`, unless it is so large that sums would lose the others.
-            if not step * (_SENTINEL_GAP if ends[sign, top] > 1 else _LONE_SENTINEL_GAP) < top - following < math.inf:
-                break
-            sentinels.append(sign * top)
-    return sentinels
+    return [sign * top for sign in (1, -1) for top in _far_above(pieces, sample, sign)]
+
+
+def _far_above(pieces: Callable[[], Iterable[Tensor]], sample: Tensor, sign: int) -> Iterator[float]:
+    sample = _finite_or_lowest(sign * sample)
+
+    def least_gap(top: float, steps: float) -> float:
+        return steps * _typical_step(
+            sample.masked_fill(sample >= top, torch.nan).nan_to_num_(torch.nan, None, torch.nan)
+        )
+
+    top = max(_finite_or_lowest(sign * piece).amax().item() for piece in pieces())
+    if top - sample.masked_fill(sample >= top, -torch.inf).amax().item() <= least_gap(top, _SENTINEL_GAP):
+        return  # the usual case, which needs no counting
+    counts = Counter[float]()
+    for piece in pieces():
+        counts.update(dict(_largest_values(_finite_or_lowest(sign * piece))))
+    for top, following in pairwise(sorted(counts, reverse=True)[: _MOST_SENTINELS + 1]):
+        # One extreme pixel is left to `find_spikes`, unless it is so large that sums would lose the others.
+        if not least_gap(top, _SENTINEL_GAP if counts[top] > 1 else _LONE_SENTINEL_GAP) < top - following < math.inf:
+            return
+        yield top
+
+
+def _finite_or_lowest(scratch: Tensor) -> Tensor:
+    return scratch.nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
 
 
 def _largest_values(scratch: Tensor) -> Iterator[tuple[float, int]]:
     """Yield the few largest finite values, each with its count."""
-    scratch.nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
     for _ in range(_MOST_SENTINELS + 1):
         if (top := scratch.max().item()) > -math.inf:
             is_top = scratch == top
@@ -69,15 +81,19 @@ def find_spikes(image: Tensor, sigma_at: Callable[[Tensor], Tensor]) -> Tensor:
     for _ in range(_TRACK_ROUNDS):
         mean = local_mean(image, 2)
         detail = (image - mean).abs_()
-        # A smooth ridge or an edge also has detail, but much less than the square's range.
-        stands_out = detail > _LEAST_SHARE_OF_RANGE * (local_maximum(image, 2) - local_minimum(image, 2))
         # A bright pixel is judged by its own noise, since a burst of photons on a dark ground is no defect.
-        height = detail.div_(sigma_at(torch.maximum(image, mean))).square_().nan_to_num_(0, 0)
-        total = 25 * local_mean(height, 2)
+        height = (detail / sigma_at(torch.maximum(image, mean))).square_().nan_to_num_(0, 0)
+        if height.amax() <= _LONE_SPIKE[0] ** 2:
+            break
+        tall = (height > _LONE_SPIKE[0] ** 2).nonzero(as_tuple=True)
+        # A smooth ridge or an edge also has detail, but much less than the square's range.
+        span = local_maximum(image, 2)[tall] - local_minimum(image, 2)[tall]
+        stands_out, total = detail[tall] > _LEAST_SHARE_OF_RANGE * span, 25 * local_mean(height, 2)[tall]
+        height = height[tall]
         lone, track = (
             stands_out & (height > least**2) & (height > share * total) for least, share in (_LONE_SPIKE, _TRACK)
         )
-        spikes |= lone | track
+        spikes[tall] |= lone | track
         if not track.any():
             break
         image = without_spikes(image, spikes)  # a track's brightest pixels hide its others
@@ -86,12 +102,18 @@ def find_spikes(image: Tensor, sigma_at: Callable[[Tensor], Tensor]) -> Tensor:
 
 def without_spikes(image: Tensor, spikes: Tensor) -> Tensor:
     """Interpolate over the spikes of `(1, C, H, W)`. They are few, so only the squares around them are read."""
-    side = 2 * _SPIKE_REACH + 1
-    padded = mirror_pad(image.masked_fill(spikes, torch.nan), _SPIKE_REACH)
-    squares = padded.unfold(2, side, 1).unfold(3, side, 1)[spikes][:, None]
+    places, steps = spikes.nonzero(as_tuple=True), torch.arange(-_SPIKE_REACH, _SPIKE_REACH + 1, device=image.device)
+    batch, channel, row, column = (each[:, None, None, None] for each in places)
+    around = (
+        batch,
+        channel,
+        mirror_index(row + steps[:, None], image.shape[2]),
+        mirror_index(column + steps, image.shape[3]),
+    )
+    squares = image[around].masked_fill(spikes[around], torch.nan)
     known = squares.isfinite()
     filled = interpolate_missing(squares, known)[:, 0, _SPIKE_REACH, _SPIKE_REACH]
-    return image.masked_scatter(spikes, filled.where(known.flatten(1).any(1), image[spikes]))
+    return image.index_put(places, filled.where(known.flatten(1).any(1), image[places]))
 
 
 def count_scattered(missing: Tensor) -> int:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchpatch.backends.inference import is_finite
 from torchpatch.checks import Sigma, as_map
 from torchpatch.denoisers.base import Denoiser
 from torchpatch.denoisers.missing import interpolate_missing
@@ -98,8 +99,8 @@ class PageFilter:
 
     def mended(self, part: NoisyPage, *, finds_spikes: bool = True) -> tuple[Tensor, Tensor, Tensor]:
         """Interpolate over a tile's holes and spikes. Return it, where it is still data, and where the spikes were."""
-        noisy = part.encoded().to(self.plan.device)
-        valid = noisy.isfinite()
+        noisy = part.encoded().to(self.plan.device).contiguous()
+        valid = is_finite(noisy)
 
         def filled(image: Tensor) -> Tensor:
             if valid.all():

@@ -189,7 +189,7 @@ class NoisyPage:
 
     def with_sentinels(self) -> "NoisyPage":
         """Count as no data the values that lie far beyond all the others."""
-        found = find_sentinels((piece.as_batch() for piece in self._pieces()), self.sampled_rows(64))
+        found = find_sentinels(lambda: (piece.as_batch() for piece in self._pieces()), self.sampled_rows(64))
         return replace(self, nodata=(*self.nodata, *found))
 
     def is_all_missing(self) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchpatch.backends.inference import is_finite
 from torchpatch.checks import Sigma
 from torchpatch.denoisers.base import Denoiser
 from torchpatch.denoisers.wrapper import Wrapper
@@ -12,7 +13,7 @@ from torchpatch.denoisers.wrapper import Wrapper
 
 def check_finite(name: str, results: Sequence[Tensor], given: Sequence[Tensor]) -> None:
     """Further on, NaN means that a pixel stays as it is. A method that was given one may return one."""
-    if not all(each.isfinite().all() for each in results) and all(each.isfinite().all() for each in given):
+    if not all(is_finite(each).all() for each in results) and all(is_finite(each).all() for each in given):
         raise ValueError(f"the model {name} returned NaN or infinite values: its weights may be damaged")
 
 

@@ -32,8 +32,8 @@ def denoise_stack(stack: PreparedStack, on_progress: Callable[[int], None]) -> R
     if plan is None or stack.placement is None:
         advance(area)
         return stack.report
-    few_counts = holds_few_counts(pages[len(pages) // 2])
     with inference(pages[0].area), in_eval_mode(plan.denoiser):
+        few_counts = holds_few_counts(pages[len(pages) // 2])
         worker = _Worker(plan, stack.settings, stack.placement, advance)
         if is_deblur(plan):
             surveys = [worker.deblur([pages[each] for each in line]) for line in find_volumes(pages, plan)]

@@ -222,6 +222,23 @@ def _look_up(values: Tensor, knots: Tensor, tables: Tensor) -> Tensor:
     return result
 
 
+def _has_own_curves(image: Tensor, knots: Tensor, tables: Tensor, _: int) -> bool:
+    return image.shape[:2] == knots.shape[:2] and tables.dtype == image.dtype
+
+
+@NUMBA.register("noise_curve", can_run=_has_own_curves)
+def _noise_curve(image: Tensor, knots: Tensor, tables: Tensor, function: int) -> Tensor:
+    from torchpatch.backends.numba.curve import evaluate
+
+    arrays = (_array(each.flatten(0, 1)) for each in (image.flatten(2), knots, tables))
+    return torch.from_numpy(evaluate(*arrays, function)).reshape(image.shape)  # type: ignore[call-arg]
+
+
+@NUMBA.register("is_finite")
+def _is_finite(image: Tensor) -> Tensor:
+    return torch.from_numpy(np.asarray(np.isfinite(image.detach().numpy())))  # torch makes four passes of it
+
+
 def _separably(image: Tensor, taps: list[float], spacing: int = 1, *, takes_largest: bool = False) -> Tensor:
     from torchpatch.backends.numba.separable import filter_planes
 
@@ -230,7 +247,7 @@ def _separably(image: Tensor, taps: list[float], spacing: int = 1, *, takes_larg
 
 
 def _is_roomy(image: Tensor, reach: int = 1) -> bool:
-    return _OBSTACLE is None and min(image.shape[-2:]) > max(2 * reach, 32)
+    return min(image.shape[-2:]) > max(2 * reach, 32)
 
 
 @NUMBA.register("binomial_blur", can_run=_is_roomy)

@@ -22,13 +22,17 @@ _FREQUENCIES = (0, 3, 7, 14)  # of the 17 in a spectrum
 
 def saturated(detail: Tensor) -> Tensor:
     """A bad pixel counts as no detail, or the network would spread it over all that it sees."""
-    return (detail * (1 + (detail / _LARGEST_DETAIL).square()).rsqrt()).nan_to_num()
+    return (detail * torch.addcmul(detail.new_ones(()), detail, detail, value=_LARGEST_DETAIL**-2).rsqrt()).nan_to_num()
 
 
 def to_features(image: Tensor) -> Tensor:
     """`(B, C, H, W)` to `(B, H / 2, W / 2, 4 C)`, as `fold` orders them. Two plain copies beat its one here."""
-    planes = image.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)).permute(0, 3, 5, 1, 2, 4).flatten(1, 3)
-    return planes.movedim(1, 3).contiguous()
+    return _phases(image).flatten(1, 2).movedim(1, 3).contiguous()
+
+
+def _phases(image: Tensor) -> Tensor:
+    """`(B, C, H, W)` to `(B, 4, C, H / 2, W / 2)`: one image for each place in a 2×2 square."""
+    return image.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)).permute(0, 3, 5, 1, 2, 4).flatten(1, 2)
 
 
 def to_noise(features: Tensor) -> Tensor:
@@ -81,9 +85,9 @@ class Ends(nn.Module):
 
 def _detail(image: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
     """Return the finest band as features, and the rest at half the resolution."""
-    smooth = binomial_blur(avg_pool2d(image, 2))
-    detail = image.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)) - smooth[:, :, :, None, :, None]
-    return to_features(saturated(detail.reshape(image.shape) / sigma)), smooth
+    phases, unit = _phases(image), sigma[:, None] if sigma.shape[2:] == (1, 1) else _phases(sigma)
+    smooth = binomial_blur(phases.mean(1))
+    return saturated((phases - smooth[:, None]) / unit).flatten(1, 2).movedim(1, 3).contiguous(), smooth
 
 
 def _pooled(sigma: Tensor, factor: int) -> Tensor:

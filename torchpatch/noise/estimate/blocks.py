@@ -4,6 +4,7 @@ import functools
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -62,13 +63,17 @@ def usable(pixels: Tensor) -> Tensor:
 
 def without_spikes(pixels: Tensor) -> Tensor:
     """Bring each hot or dead pixel of `(C, N, 16, 16)` back within the range of its four neighbours."""
-    padded = pad(pixels, [1] * 4, mode="reflect")
-    neighbours = (padded[..., :-2, 1:-1], padded[..., 2:, 1:-1], padded[..., 1:-1, :-2], padded[..., 1:-1, 2:])
-    tamed = pixels.clamp(*(functools.reduce(extreme, neighbours) for extreme in (torch.minimum, torch.maximum)))
     steps = pixels[..., 1::4, :].diff().abs().flatten(2).numpy()
     steps.sort()
-    step = torch.from_numpy(steps[..., -10, None, None])  # about 2 sigmas
-    return torch.where(((pixels - tamed).abs() > _SPIKE_STEPS * step) & (step > 0), tamed, pixels)
+    step = steps[..., -10, None]  # about 2 sigmas
+    # In the flattened blocks a neighbour is a fixed distance away, so the loops are long ones.
+    padded, row = pad(pixels, [1] * 4, mode="reflect").contiguous(), SIDE + 2
+    flat, tamed = padded.flatten(), padded.clone()
+    neighbours = flat[: -2 * row], flat[2 * row :], flat[row - 1 : -row - 1], flat[row + 1 : 1 - row]
+    tamed.view(-1)[row:-row].clamp_(*(functools.reduce(each, neighbours) for each in (torch.minimum, torch.maximum)))
+    is_spike = (padded - tamed).abs_().flatten(2).numpy() > np.where(step > 0, _SPIKE_STEPS * step, np.inf)
+    np.copyto(padded.numpy(), tamed.numpy(), where=is_spike.reshape(padded.shape))
+    return padded[..., 1:-1, 1:-1].contiguous()
 
 
 def _with_gaps_closed(pixels: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """What the network is told of each block. Nothing here depends on the image's units."""
 
+import functools
 import math
 from itertools import pairwise
 from typing import NamedTuple
@@ -123,20 +124,24 @@ def _principal_energies(plane: Tensor) -> Tensor:
 
 def _moments(plane: Tensor) -> Tensor:
     """Skewness and kurtosis at three scales. Gaussian noise has neither, but stars, strokes and few photons do."""
-    curvature = (
-        plane[:, 1:-1, 1:-1] - (plane[:, :-2, 1:-1] + plane[:, 2:, 1:-1] + plane[:, 1:-1, :-2] + plane[:, 1:-1, 2:]) / 4
+    curvature = plane[:, 1:-1, 1:-1].add(
+        (plane[:, :-2] + plane[:, 2:])[..., 1:-1].add_(plane[:, 1:-1, :-2]).add_(plane[:, 1:-1, 2:]), alpha=-1 / 4
     )
     moments = []
     for detail in (plane.flatten(1), curvature.flatten(1), plane.diff(dim=1).diff(dim=2).flatten(1)):
-        standard = detail / (detail.square().mean(1, keepdim=True) + _TINY).sqrt()
-        squares = standard.square()
-        moments += [(squares * standard).mean(1).asinh(), squares.square().mean(1).clamp_min(1).log() - 1]
+        squares = detail.square()
+        variance, fourth = squares.mean(1) + _TINY, torch.linalg.vector_norm(squares, dim=1).square() / detail.shape[1]
+        third = squares.mul_(detail).mean(1)
+        moments += [(third / variance**1.5).asinh(), (fourth / variance**2).clamp_min(1).log() - 1]
     return torch.stack(moments, 1)
 
 
 def _flat_shares(plane: Tensor) -> Tensor:
     """The shares of each block and of its core that are constant, and that lie at the least and the largest value."""
-    corner = plane[:, :-1, :-1]
-    is_constant = (corner == plane[:, 1:, :-1]) & (corner == plane[:, :-1, 1:]) & (corner == plane[:, 1:, 1:])
-    masks = [mask.float() for mask in (is_constant, plane == plane.min(), plane == plane.max())]
-    return 2 * torch.stack([part.mean((1, 2)) for mask in masks for part in (mask, mask[CORE])], 1).sqrt()
+    values = plane.contiguous().numpy()  # NumPy compares several times as fast as torch
+    flat, is_constant = values.reshape(-1), np.zeros(values.shape, bool)
+    corner, *others = (flat[step : len(flat) - SIDE - 1 + step] for step in (0, 1, SIDE, SIDE + 1))
+    is_constant.reshape(-1)[: len(corner)] = functools.reduce(np.logical_and, (corner == each for each in others))
+    masks = is_constant[:, :-1, :-1], values == values.min(), values == values.max()
+    shares = [part.sum((1, 2), dtype=np.uint16) / part[0].size for mask in masks for part in (mask, mask[CORE])]
+    return 2 * torch.from_numpy(np.stack(shares, 1)).float().sqrt()

@@ -21,6 +21,7 @@ from torchpatch.noise.estimate.verdict import decide
 from torchpatch.noise.white import estimate_sigma
 
 MOST_BLOCKS = 2600
+_BLOCKS_AT_A_GLANCE, _LEAST_CHANCE_AT_A_GLANCE = 300, 0.02
 _LEAST_SUPPORT = 0.3  # the chance from which a part is used. Leaving a true one out costs more than a false one does
 
 
@@ -47,11 +48,26 @@ def estimate_channels(pages: Tensor, most_blocks: int = MOST_BLOCKS) -> list[Est
     blocks = Blocks.of(pages, most_blocks)
     planes = pages.transpose(0, 1).cpu() if pages[:, 0].numel() <= blocks.pixels[0].numel() else blocks.pixels
     counts, channels = [fit_counts(each.numpy()) for each in planes], blocks.pixels.split(1)
-    if len(channels) == 3 and not any(counts) and all(usable(each).any() for each in channels):
+    if (
+        len(channels) == 3
+        and not any(counts)
+        and all(usable(each).any() for each in channels)
+        and _may_be_linked(blocks)
+    ):
         together = _of_blocks(blocks)
         if len(together.spectra) == 3:
             return [together]
     return [each or _of_blocks(replace(blocks, pixels=own)) for each, own in zip(counts, channels, strict=True)]
+
+
+def _may_be_linked(blocks: Blocks) -> bool:
+    """A glance at a few blocks, which spares most images with independent channels a full reading of all three."""
+    step = blocks.pixels.shape[1] // _BLOCKS_AT_A_GLANCE
+    pixels, places = blocks.pixels[:, :: step or 1], blocks.places[:: step or 1]
+    if step < 3 or (kept := usable(pixels)).sum() < _BLOCKS_AT_A_GLANCE / 2:
+        return True
+    odds = read(measure(pixels[:, kept], places[kept], blocks.area, kept.float().mean().item())).odds
+    return odds[QUESTIONS.index("linked")].sigmoid().item() > _LEAST_CHANCE_AT_A_GLANCE
 
 
 def _of_strip(channel: Tensor) -> Estimate:
