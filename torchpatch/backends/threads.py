@@ -8,10 +8,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
-import torch
-
-from torchpatch.torch_internals import EXTENSION_FILE
-
 Task = TypeVar("Task")
 
 _Region = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
@@ -20,6 +16,8 @@ _FIRST_PROCESS = os.getpid()  # OpenMP's threads do not survive a fork
 
 def run_tasks(work: Callable[[Task], object], tasks: Sequence[Task]) -> None:
     """Call `work` on every task, on `torch.get_num_threads()` threads. Tasks must not write to the same memory."""
+    import torch  # not at the top, so that a kernel can be compiled without it
+
     pending, errors = iter(tasks), list[BaseException]()
 
     def drain() -> None:
@@ -52,6 +50,10 @@ def _torchs_openmp() -> Any:
 
     torch's threads spin for a while after each of its operations, so other threads would have to compete with them.
     """
+    import torch
+
+    from torchpatch.torch_internals import EXTENSION_FILE
+
     if sys.platform != "linux" or not torch.backends.openmp.is_available():
         return None
     run_region = getattr(ctypes.CDLL(EXTENSION_FILE), "GOMP_parallel", None)

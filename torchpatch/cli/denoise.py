@@ -19,6 +19,7 @@ from torchpatch.cli.files import Files, read_mask, read_model, read_noise, split
 from torchpatch.cli.frames import as_stack, find_sequences
 from torchpatch.cli.jobs import Job, plan_jobs, without_earlier_results
 from torchpatch.cli.psf import PSF, read_psf
+from torchpatch.cli.start import load_libraries
 from torchpatch.io.errors import MAX_PIXELS
 from torchpatch.io.scratch import long_stacks_on_disk
 from torchpatch.pipeline.methods import NOISES, TILE_SIZE, choose_method
@@ -224,6 +225,7 @@ class _Run:
 
     @cached_property
     def settings(self) -> "Settings":
+        load_libraries(for_default=self.method in ("auto", "wiener-net") and self.backend in ("auto", "numba"))
         import torch
 
         from torchpatch.pipeline.settings import Settings

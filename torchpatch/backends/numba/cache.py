@@ -4,20 +4,35 @@ import contextlib
 import functools
 import hashlib
 import pickle
+import subprocess
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
 
 
 class KernelCache(FunctionCache):
     """Numba's own cache watches only a kernel's file, not the files whose routines are compiled into it."""
 
+    filler: "subprocess.Popen[bytes] | None" = None
+    """Another process that is compiling the kernel."""
+
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         stamp = self._impl.locator.get_source_stamp(), _sources_digest()
         self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
+
+    def is_empty(self) -> bool:
+        return not self._cache_file._load_index()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba's own first imports all of its compiler and SciPy, of which cached code needs only the allocator."""
+        if self.filler is not None:
+            self.filler.wait()
+        rtsys.initialize(context)
+        return self._load_overload(signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(OSError):  # a full or read-only disk
