@@ -3,6 +3,7 @@
 Numba compiles on one thread. Neither this module nor those of the two kernels may import torch.
 """
 
+import gc
 import os
 import subprocess
 import sys
@@ -41,4 +42,5 @@ def compile_ahead() -> None:
 
 
 if __name__ == "__main__":
+    gc.disable()  # the process is short-lived
     kernel_named(sys.argv[1]).compile(SIGNATURES[sys.argv[1]])

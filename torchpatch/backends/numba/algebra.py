@@ -40,13 +40,13 @@ def _multiply(out: Any, left: Any, right: Any, lower_only: bool, triangular: boo
 @routine
 def multiply(out: Any, left: Any, right: Any) -> None:
     """`out = left @ right`. `right` may be a 2-D array, which all lanes share."""
-    _multiply(out, left, right, np.bool_(False), np.bool_(False))  # Numba would compile another copy for literals
+    _multiply(out, left, right, False, False)
 
 
 @routine
 def gram(out: Any, rows: Any, zeros_below_diagonal: bool) -> None:
     """`out = rows @ rows.T`."""
-    _multiply(out, rows, transposed(rows), np.bool_(True), np.bool_(zeros_below_diagonal))
+    _multiply(out, rows, transposed(rows), True, zeros_below_diagonal)
     for i in range(out.rows):
         for j in range(i):
             out[j, i] = out[i, j]

@@ -61,7 +61,7 @@ def run_on_bands(
 @routine
 def lane_scratch(count: int, like: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The `groups` and `starts` of `deal`, and the `scratch` of `pick`."""
-    return np.empty(GROUPS, np.intp), np.empty((count, GROUPS), np.intp), np.empty(GROUPS, like.dtype)
+    return np.empty(GROUPS, np.intp), np.empty((count, GROUPS), np.intp), np.zeros(GROUPS, like.dtype)
 
 
 @routine
@@ -103,8 +103,9 @@ def gather(out: Any, pixels: np.ndarray, starts: np.ndarray, width: int, side: i
     """Fill each row of `out` with a patch. It overruns a row by up to `WIDTH` elements."""
     for run in range(out.rows * _RUNS):
         patch, first = run // _RUNS, run % _RUNS * WIDTH
-        some, own = some_groups(out, first), starts[patch, first:]
-        a, b, c, d, e, f, g, h = own[0], own[1], own[2], own[3], own[4], own[5], own[6], own[7]
+        some, own = some_groups(out, first), starts[patch]
+        a, b, c, d = own[first], own[first + 1], own[first + 2], own[first + 3]
+        e, f, g, h = own[first + 4], own[first + 5], own[first + 6], own[first + 7]
         for y in range(side):
             for x in range(0, side, WIDTH):
                 at, to = y * width + x, y * side + x

@@ -11,14 +11,13 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from torchpatch.backends.numba.runtime import kernel, routine
-from torchpatch.backends.numba.simd import LANE_NUMBERS, bits, lane, opaque, splat_and_load, store, where
+from torchpatch.backends.numba.simd import LANE_NUMBERS, bits, lane, splat_and_load, store, where
 from torchpatch.backends.numba.simd import REGISTER_WIDTH as WIDTH
 from torchpatch.backends.threads import run_tasks
 
 splat, load = splat_and_load(WIDTH)
 _LARGEST = float(np.finfo(np.float32).max)
 _TASKS_PER_IMAGE = 16
-_ROWS = 7
 
 
 @routine
@@ -42,36 +41,6 @@ def _measure(
         sums = s0, s1, s2, s3, s4, s5, s6, s7
         for step in range(8):
             store(out, (cell + step) * WIDTH, where(sums[step] < _LARGEST, sums[step], _LARGEST))  # NaN goes last
-
-
-@routine
-def _measure_column(pixels: np.ndarray, patch: Any, reference: int, cell: int, out: np.ndarray, place: Any) -> None:
-    """Measure `_ROWS` cells, one under another. Each row of pixels is loaded once, and passes through all of them."""
-    (planes, side, width), (to, step) = patch, place
-    s0 = s1 = s2 = s3 = s4 = s5 = s6 = splat(0, pixels)
-    for plane in planes:
-        for x in range(plane, plane + side):
-            at = cell + x
-            r0, r1, r2 = load(pixels, at), load(pixels, at + width), load(pixels, at + 2 * width)
-            r3, r4, r5 = load(pixels, at + 3 * width), load(pixels, at + 4 * width), load(pixels, at + 5 * width)
-            y = 0
-            while opaque(y) < side:
-                value, r6 = lane(load(pixels, reference + x + y * width), 0), load(pixels, at + (y + 6) * width)
-                d0, d1, d2, d3, d4, d5, d6 = (
-                    r0 - value,
-                    r1 - value,
-                    r2 - value,
-                    r3 - value,
-                    r4 - value,
-                    r5 - value,
-                    r6 - value,
-                )
-                s0, s1, s2, s3 = s0 + d0 * d0, s1 + d1 * d1, s2 + d2 * d2, s3 + d3 * d3
-                s4, s5, s6 = s4 + d4 * d4, s5 + d5 * d5, s6 + d6 * d6
-                r0, r1, r2, r3, r4, r5, y = r1, r2, r3, r4, r5, r6, y + 1
-    for sums in (s0, s1, s2, s3, s4, s5, s6):
-        store(out, to, where(sums < _LARGEST, sums, _LARGEST))  # NaN goes last
-        to += step
 
 
 @routine
@@ -145,7 +114,7 @@ def _match(
     out: np.ndarray,
 ) -> None:
     height, width = shape
-    most, patch = (2 * radius + _ROWS) * (2 * radius // WIDTH + 1) + 4, (offsets[:: side * side], side, width)
+    most = (2 * radius + 1) * (2 * radius // WIDTH + 1) + 8
     cells, corners = np.zeros(most, np.intp), np.empty(most * WIDTH, np.intp)
     distances, kept = np.empty(most * WIDTH, np.float32), np.empty(most * WIDTH, np.float32)
     minima = np.empty((2 * out.shape[1] // WIDTH + 1) * WIDTH, np.float32)
@@ -158,9 +127,7 @@ def _match(
         for y in range(bottom - top):
             for x in range(per_row):
                 cells[y * per_row + x] = (top + y) * width + left + x * WIDTH
-        for first in range(0, count, _ROWS * per_row):
-            for cell in range(first, first + per_row):
-                _measure_column(pixels, patch, reference, cells[cell], distances, (cell * WIDTH, per_row * WIDTH))
+        _measure(pixels, offsets, reference, cells, count, distances)
         inside = load(LANE_NUMBERS, 0) < right - left - (per_row - 1) * WIDTH
         for cell in range(per_row - 1, count, per_row):
             store(distances, cell * WIDTH, where(inside, load(distances, cell * WIDTH), np.inf))
@@ -268,7 +235,7 @@ def _search(
 ) -> np.ndarray:
     """Run a kernel on runs of each image's `starts`, and return the groups that it finds, `(B, *shape)`."""
     images, channels, height, width = guide.shape
-    pixels = np.concatenate([guide.ravel(), np.zeros(_ROWS * width + WIDTH, guide.dtype)])  # the last cells read on
+    pixels = np.concatenate([guide.ravel(), np.zeros(WIDTH, guide.dtype)])  # the last cell reads past the end
     within_patch = (np.arange(side)[:, None] * width + np.arange(side)).ravel()
     offsets = (np.arange(channels)[:, None] * height * width + within_patch).ravel()
     corners = np.empty((images, *shape), np.int32)

@@ -122,11 +122,25 @@ def some_groups(_: Any, matrix: Any, first: Any) -> Any:
     return result(matrix, types.intp), emit
 
 
+@intrinsic
+def _aligned_matrix(_: Any, memory: Any, rows: Any, columns: Any, step: Any) -> Any:
+    """View flat memory from its first whole vector on. Numba aligns arrays to only half of an AVX-512 register."""
+    result, size = Matrix(memory.dtype), GROUPS * memory.dtype.bitwidth // 8
+
+    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        source, view = context.make_array(memory)(context, builder, values[0]), _fields(context, builder, result)
+        index = cgutils.intp_t
+        address = builder.and_(builder.add(builder.ptrtoint(source.data, index), index(size - 1)), index(-size))
+        view.meminfo, view.data = source.meminfo, builder.inttoptr(address, source.data.type)
+        view.rows, view.columns = values[1:3]
+        view.row_step, view.column_step = builder.mul(values[3], index(GROUPS)), index(GROUPS)
+        return impl_ret_borrowed(context, builder, result, view._getvalue())
+
+    return result(memory, types.intp, types.intp, types.intp), emit
+
+
 @routine
 def zeros(rows: int, columns: int, like: np.ndarray) -> Any:
     """A new matrix. Each row has `GROUPS` spare elements, which a vector copy of a patch's last row may overrun."""
     step = (columns + WIDTH) | 1
-    memory = np.zeros((rows * step + 1) * GROUPS, like.dtype)
-    start = -np.intp(memory.ctypes.data) // memory.itemsize % GROUPS  # Numba aligns to only half of AVX-512's vector
-    elements = memory[start : start + rows * step * GROUPS].reshape(rows, step, GROUPS)
-    return block(as_matrix(elements), 0, 0, rows, columns)
+    return _aligned_matrix(np.zeros((rows * step + 1) * GROUPS, like.dtype), rows, columns, step)

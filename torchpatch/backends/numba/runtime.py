@@ -22,4 +22,9 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def routine(function: Callable[..., Any]) -> Any:
     """A part of a kernel, which is cached inside its callers. It compiles sooner, but Python must never call it."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    resolve = compiled.get_call_template  # it would compile another copy for each constant that a caller passes
+    compiled.get_call_template = lambda arguments, options: resolve(
+        tuple(map(numba.types.unliteral, arguments)), options
+    )
+    return compiled

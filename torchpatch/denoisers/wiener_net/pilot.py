@@ -73,9 +73,9 @@ class Ends(nn.Module):
             return Embedding(fine, coarse, None)
         fine = convolve((_detail(white, sigma)[0] - detail).to(fine.dtype), self.whitened, skip=fine)
         samples = [real_noise.log_gain[..., down, across] for down in _FREQUENCIES for across in _FREQUENCIES]
-        description = torch.cat([*samples, real_noise.rise.flatten(1).clamp_max(_LARGEST_RISE)], 1)
+        description = torch.cat([*samples, real_noise.rise.flatten(1).clamp_max(_LARGEST_RISE)], 1).to(fine.dtype)
         gains = 1 + mix(silu(mix(description, self.spectrum)), self.gains)
-        return Embedding(fine, coarse, gains[:, None, None].to(fine.dtype))
+        return Embedding(fine, coarse, gains[:, None, None])
 
     def predict(self, features: Tensor, sigma: Tensor, real_noise: RealNoise | None) -> Tensor:
         """Return the noise of the image that `embed` was given."""
