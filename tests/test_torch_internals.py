@@ -5,6 +5,7 @@ import re
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 from torch.autograd import forward_ad
 from torch.utils.flop_counter import FlopCounterMode
@@ -73,3 +74,14 @@ def test_a_marked_function_is_not_traced():
 
 def test_the_extension_is_a_shared_library():
     assert ctypes.CDLL(internals.EXTENSION_FILE).PyInit__C
+
+
+@pytest.mark.parametrize("has_amx", [False, True])
+def test_amx_is_used_only_where_the_processor_has_it_and_torch_is_not_limited(monkeypatch, has_amx):
+    really_has = torch.cpu.get_capabilities().get("amx_bf16", False)
+    assert really_has or not internals.can_use_amx()
+    assert callable(torch.cpu._init_amx)
+    assert torch.ops.mkldnn._is_mkldnn_bf16_supported() in (False, True)
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"amx_bf16": has_amx})
+    monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: "AVX2" if has_amx else "AVX512")
+    assert not internals.can_use_amx.__wrapped__()

@@ -167,3 +167,8 @@ def test_opcheck(measure, self_weight):
 def test_opcheck_regions():
     guide, unit, limits = (torch.rand(shape, dtype=torch.float64) for shape in [(2, 1, 9, 10), (2, 1, 5, 6), (8,)])
     torch.library.opcheck(torch.ops.torchpatch.search_regions, (guide, unit, limits, 3, 3))
+
+
+def test_the_kernels_leave_denormals_as_they_found_them():
+    tp.NLM()(torch.rand(1, 1, 12, 12, requires_grad=True), 0.1).sum().backward()
+    assert torch.tensor(1e-30) * 1e-10 > 0

@@ -42,7 +42,7 @@ def use_bfloat16(model: WienerNet) -> None:
 def _last_features(model: WienerNet, batches: list[Batch]) -> tuple[Tensor, ...]:
     """All kinds of crop go through the shared layers together, which is far quicker than one kind at a time."""
     parts = [model.pilot.ends_for(batch.noisy).embed(batch.noisy, _SIGMA, batch.real_noise) for batch in batches]
-    gains = [torch.ones(len(part.fine), 1, 1, sum(GAINS)) if part.gains is None else part.gains for part in parts]
+    gains = [torch.zeros(len(part.fine), 1, 1, sum(GAINS)) if part.gains is None else part.gains for part in parts]
     fine, coarse = torch.cat([part.fine for part in parts]), torch.cat([part.coarse for part in parts])
     return model.pilot.trunk(Embedding(fine, coarse, torch.cat(gains))).split([len(part.fine) for part in parts])
 

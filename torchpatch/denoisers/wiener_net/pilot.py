@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, silu
 
 from torchpatch.backends.inference import in_network_precision
+from torchpatch.backends.precision import matmul
 from torchpatch.denoisers.wiener_net.layers import fold, mix, random_weight, residual_blocks, unfold
 from torchpatch.noise.whitening import RealNoise, apply_gain
 from torchpatch.ops.convolution import convolve
@@ -44,7 +45,7 @@ class Embedding(NamedTuple):
     fine: Tensor
     coarse: Tensor
     gains: Tensor | None
-    """`(B, 1, 1, N)`: a factor for each feature of each level, chosen from what the noise was like."""
+    """`(B, 1, 1, N)`: for each feature of each level, a factor less 1, chosen from what the noise was like."""
 
 
 class Ends(nn.Module):
@@ -73,9 +74,9 @@ class Ends(nn.Module):
             return Embedding(fine, coarse, None)
         fine = convolve((_detail(white, sigma)[0] - detail).to(fine.dtype), self.whitened, skip=fine)
         samples = [real_noise.log_gain[..., down, across] for down in _FREQUENCIES for across in _FREQUENCIES]
-        description = torch.cat([*samples, real_noise.rise.flatten(1).clamp_max(_LARGEST_RISE)], 1).to(fine.dtype)
-        gains = 1 + mix(silu(mix(description, self.spectrum)), self.gains)
-        return Embedding(fine, coarse, gains[:, None, None])
+        description = torch.cat([*samples, real_noise.rise.flatten(1).clamp_max(_LARGEST_RISE)], 1)
+        gains = matmul(silu(matmul(description, self.spectrum.to(description).T)), self.gains.to(description).T)
+        return Embedding(fine, coarse, gains[:, None, None].to(fine.dtype))
 
     def predict(self, features: Tensor, sigma: Tensor, real_noise: RealNoise | None) -> Tensor:
         """Return the noise of the image that `embed` was given."""
@@ -114,7 +115,10 @@ class Trunk(nn.Module):
 
     def forward(self, embedding: Embedding) -> Tensor:
         def scaled(features: Tensor, step: int) -> Tensor:
-            return features if embedding.gains is None else features * embedding.gains.split(GAINS, 3)[step]
+            if embedding.gains is None:
+                return features
+            # In bfloat16 a factor near 1 would round so coarsely that every pixel was biased.
+            return torch.addcmul(features, features, embedding.gains.split(GAINS, 3)[step])
 
         fine = self.encode[0](scaled(embedding.fine, 0))
         middle = self.encode[1](scaled(mix(fold(fine), self.down[0]) + embedding.coarse, 1))
