@@ -230,8 +230,8 @@ def _has_own_curves(image: Tensor, knots: Tensor, tables: Tensor, _: int) -> boo
 def _noise_curve(image: Tensor, knots: Tensor, tables: Tensor, function: int) -> Tensor:
     from torchpatch.backends.numba.curve import evaluate
 
-    arrays = (_array(each.flatten(0, 1)) for each in (image.flatten(2), knots, tables))
-    return torch.from_numpy(evaluate(*arrays, function)).reshape(image.shape)  # type: ignore[call-arg]
+    planes, own_knots, own_tables = (_array(each.flatten(0, 1)) for each in (image.flatten(2), knots, tables))
+    return torch.from_numpy(evaluate(planes, own_knots, own_tables, function)).reshape(image.shape)
 
 
 @NUMBA.register("is_finite")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numba.experimental.function_type  # registers `by_pointer`'s type, which loading from the cache does not
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
