@@ -41,7 +41,7 @@ def test_the_error_map_follows_photon_noise():
     np.save("a.npy", np.random.default_rng(0).poisson(clean).astype("f4"))
     run("denoise", "a.npy", "--error-map", "error.npy")
     expected = np.load("error.npy").squeeze()
-    assert expected[:, 56:].mean() / expected[:, :40].mean() == pytest.approx(100, rel=0.25)  # both levels are estimated
+    assert expected[:, 56:].mean() / expected[:, :40].mean() == pytest.approx(100, rel=0.25)  # of estimated levels
     assert rms(np.load("a_denoised.npy")[:, 56:], clean[:, 56:]) < 5000**0.5 / 2
 
 
