@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import conv2d, pad, silu
 
 from torchpatch.backends.conventions import CHANNELS_AT_ONCE
+from torchpatch.backends.inference import is_inferring
 from torchpatch.backends.operators import backward_of, kernel_op
 from torchpatch.backends.precision import matmul
 from torchpatch.backends.selection import primitive
@@ -71,6 +72,8 @@ def _through_op(features: Tensor, weight: Tensor, skip: Tensor | None, activate:
 @primitive("convolve", _through_op)
 def _convolve(features: Tensor, weight: Tensor, skip: Tensor | None, activate: bool) -> Tensor:
     result = conv2d(features.movedim(3, 1), weight, padding=1).movedim(1, 3)
+    if is_inferring(result):  # fresh memory costs as much as the arithmetic
+        return silu(result, inplace=True) if activate else result if skip is None else result.add_(skip)
     return silu(result) if activate else result if skip is None else result + skip
 
 

@@ -118,9 +118,10 @@ def square_distances(radius: int, dtype: Any, with_box: bool) -> Any:
 
 @inlined
 def _two_column_sums(slopes: ndarray, rows: ndarray, first: int, at: int, radius: int) -> Any:
-    shared = splat(0, slopes)
-    for row in range(1, 2 * radius + 1):
-        shared += load(slopes, rows[first + row] + at)
+    """Rows are added in twos, and the next call's twos are the same ones, which the compiler then shares."""
+    shared = splat(-0.0, slopes)
+    for row in range(first + 1, first + 2 * radius, 2):
+        shared += load(slopes, rows[row] + at) + load(slopes, rows[row + 1] + at)
     return shared + load(slopes, rows[first] + at), shared + load(slopes, rows[first + 2 * radius + 1] + at)
 
 
@@ -129,10 +130,12 @@ def _sum_slopes(arrays: Any, layout: Layout, k: int, source: Any, radius: int, a
     """Give each pixel at step k the sum of the slopes of the squares that hold it. `rows[first]` is the top one's."""
     (slopes, rows, sums, coefficients), (first, offset, gain), stride = arrays, source, layout.stride
     for x in range(layout.margin + layout.start, layout.margin + layout.stop, LANES):
-        for row in range(0, BLOCK, 2):
-            upper, lower = _two_column_sums(slopes, rows, first + row, offset + k * stride + x, radius)
-            store(sums, row * stride + x, upper)
-            store(sums, (row + 1) * stride + x, lower)
+        at = opaque(offset + k * stride + x)
+        columns = _two_column_sums(slopes, rows, first, at, radius) + _two_column_sums(
+            slopes, rows, first + 2, at, radius
+        )
+        for row in range(BLOCK):
+            store(sums, row * stride + x, columns[row])
     scale = splat(2 * gain / (2 * radius + 1) ** 2, slopes)
     for row in range(BLOCK):
         line, before = (row * (2 * layout.search_radius + 1) + k) * stride, splat(0, slopes)
