@@ -40,6 +40,7 @@ nav:
       - Put a filter in my network: in-a-network.md
       - Adapt to your own data: adapt.md
       - Train on your own data: training.md
+      - Compare denoisers: evaluate.md
       - Write your own denoiser: own-denoiser.md
       - Plug and play: plug-and-play.md
   - Methods:

@@ -14,7 +14,7 @@ PACKAGE = Path(tp.__file__).parent
 LAYERS = [
     {"__main__", "__init__"},
     {"cli"},
-    {"adaptation", "lightning", "transforms"},
+    {"adaptation", "evaluation", "lightning", "transforms"},
     {"pipeline"},
     {"tuning", "storage", "functional", "plot", "metrics"},
     {"denoisers", "losses", "io"},

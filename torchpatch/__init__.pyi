@@ -27,6 +27,8 @@ from .denoisers.rcr.restoration import RCR as RCR
 from .denoisers.tunable import parameter_groups as parameter_groups
 from .denoisers.tunable import tunable as tunable
 from .denoisers.wiener_net.denoiser import WienerNet as WienerNet
+from .evaluation.comparison import evaluate as evaluate
+from .evaluation.report import Evaluation as Evaluation
 from .losses.recorruption import RecorruptionLoss as RecorruptionLoss
 from .losses.residual_correlation import ResidualCorrelationLoss as ResidualCorrelationLoss
 from .losses.sure import SURELoss as SURELoss

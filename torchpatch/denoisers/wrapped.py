@@ -50,22 +50,15 @@ class _InUnitRange(_Wrapped):
         return black + (white - black) * result.to(noisy.dtype)
 
     def image_statistics(self, batch: Tensor, sigma: Sigma = None) -> dict[str, Any]:
-        sample = batch[..., :: 1 + batch.shape[-2] // 256, :: 1 + batch.shape[-1] // 256].cpu()
-        ordered = sample[sample.isfinite()].sort().values
-        if not len(ordered):
-            return {}
-        low, high = (ordered[round(share * (len(ordered) - 1))].item() for share in (0.002, 0.998))
-        for white in _USUAL_WHITES:
-            if low > -0.7 * white and 0.1 * white < high < 1.7 * white:  # noise overshoots
-                return {"white": white}
-        return {"black": low, "white": high} if high > low else {}
+        found = usual_range(batch)
+        return {} if found is None else {"black": found[0], "white": found[1]}
 
     def _call(self, image: Tensor, sigma: Tensor) -> Tensor:
         """Pad the image to a whole number of periods, if the network cannot take it as it is."""
         height, width = image.shape[-2:]
         down, across = -height % self.period, -width % self.period
         try:
-            return _checked(self.function(image, sigma), image)
+            return checked(self.function(image, sigma), image)
         except (RuntimeError, ValueError):
             if not down and not across:
                 raise
@@ -75,10 +68,23 @@ class _InUnitRange(_Wrapped):
             return mirror_pad(part, 0, max(down, across))[..., : height + down, : width + across]
 
         image = padded(image)
-        return _checked(self.function(image, sigma if sigma.ndim == 1 else padded(sigma)), image)[..., :height, :width]
+        return checked(self.function(image, sigma if sigma.ndim == 1 else padded(sigma)), image)[..., :height, :width]
 
 
-def _checked(result: object, image: Tensor) -> Tensor:
+def usual_range(batch: Tensor) -> tuple[float, float] | None:
+    """Black and white: 0 and 1 or 255 if the image suits that, or else the ends of its values, if they differ."""
+    sample = batch[..., :: 1 + batch.shape[-2] // 256, :: 1 + batch.shape[-1] // 256].cpu()
+    ordered = sample[sample.isfinite()].sort().values
+    if not len(ordered):
+        return None
+    low, high = (ordered[round(share * (len(ordered) - 1))].item() for share in (0.002, 0.998))
+    for white in _USUAL_WHITES:
+        if low > -0.7 * white and 0.1 * white < high < 1.7 * white:  # noise overshoots
+            return 0.0, white
+    return (low, high) if high > low else None
+
+
+def checked(result: object, image: Tensor) -> Tensor:
     if not isinstance(result, Tensor):
         raise TypeError(f"the method must return a tensor, got {type(result).__name__}")
     if result.shape != image.shape:

@@ -1,0 +1,1 @@
+"""Comparing denoisers on noisy images, with or without clean ones."""
