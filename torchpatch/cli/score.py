@@ -2,8 +2,10 @@
 
 import json
 import math
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from statistics import fmean
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
 import typer
@@ -11,10 +13,13 @@ import typer
 from torchpatch.cli import common
 from torchpatch.cli.common import reported, say
 from torchpatch.cli.jobs import check_output
+from torchpatch.cli.pairs import Partners, in_same_units, matching_pages, noisy_files
 from torchpatch.io import Picture, read_image
 from torchpatch.io.atomic import identity
+from torchpatch.io.csv_files import as_csv, write_csv
 from torchpatch.io.errors import MAX_PIXELS
 from torchpatch.io.picture import full_scale
+from torchpatch.progress import progress_bar
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -36,11 +41,21 @@ _VERDICTS = {
         (math.inf, "What was removed has clear structure: detail was lost, or the noise fits no model, as a JPEG's."),
     ),
 }
+_NOISIER = "The result is noisier than its input: noise was added or sharpened, so its W-score means nothing."
+_MOST_ROUGHNESS = 1.02  # over the input's. Rounding to 8 bits alone adds a little
+_COLUMNS = {
+    "w_score": ("W-score", ".3f"),
+    "residual_rms": ("Removed", ".3g"),
+    "psnr": ("PSNR", ".2f"),
+    "ssim": ("SSIM", ".4f"),
+}
 
 
 def score(
-    noisy: Annotated[str, typer.Argument(metavar="NOISY", help="The image before denoising.")],
-    denoised: Annotated[str, typer.Argument(metavar="DENOISED", help="The image after it, from any program.")],
+    noisy: Annotated[str, typer.Argument(metavar="NOISY", help="The image before denoising, or a folder of them.")],
+    denoised: Annotated[
+        str, typer.Argument(metavar="DENOISED", help="The image after it, from any program, or a folder of them.")
+    ],
     map_file: Annotated[
         Path | None, typer.Option("--map", metavar="FILE", help="Draw the W-map, which shows where detail was lost.")
     ] = None,
@@ -53,79 +68,169 @@ def score(
     overwrite: common.Overwrite = False,
     threads: common.Threads = None,
     max_pixels: common.MaxPixels = MAX_PIXELS,
+    clean: Annotated[
+        str | None, typer.Option(metavar="PATH", help="The clean image, or a folder of them. It adds PSNR and SSIM.")
+    ] = None,
+    csv_file: Annotated[Path | None, typer.Option("--csv", metavar="FILE", help="Write a row for each image.")] = None,
 ) -> None:
-    """Judge a denoising result with no clean image.
+    """Judge denoising results with no clean image.
 
-    The W-score is about 1 if only noise was removed, and higher if detail went with it.
+    The W-score is about 1 if only noise was removed, and higher if detail went with it. The files of folders are
+    matched by name.
     """
+    is_folder, names = Path(noisy).is_dir(), [noisy, denoised, *([] if clean is None else [clean])]
     with reported():
-        before, after = (read_image(name, max_pixels=max_pixels) for name in (noisy, denoised))
-        pairs = _matching_pages(before, after, noisy, denoised)
+        groups, complete = _match_folders(names) if is_folder else ([names], True)
+        for target in filter(None, (map_file, csv_file)):
+            check_output(target, {identity(name) for group in groups for name in group}, overwrite=overwrite)
         if map_file is not None:
-            check_output(map_file, {identity(noisy), identity(denoised)}, overwrite=overwrite)
             common.check_figure_target(map_file, overwrite=overwrite)
             common.use_files_for_figures()
         common.set_up_torch("cpu", threads)
-        from torchpatch.noise.model import NoiseModel
-        from torchpatch.whiteness import residual_under, w_score
 
-        scores, energies, models = [], [], []
-        for pair in pairs:
-            result, original = _in_same_units(*pair)
-            models.append(NoiseModel.estimate(original) if noise == "real" else None)
-            scores.append(w_score(residual_under(models[-1], result, original), patch_size).item())
-            energies.append((original - result).square().mean().item())
-        worst = int(np.argmax(scores))
+    found: list[_Scored] = []
+    worst_residual, highest = None, -math.inf
+    with progress_bar("Scoring", len(groups)) as advance:
+        for group in groups:
+            with reported(group[0] if is_folder else None, fatal=not is_folder) as attempt:
+                scored, residual = _score(
+                    group, [read_image(name, max_pixels=max_pixels) for name in group], noise, patch_size
+                )
+                found.append(scored)
+                if max(scored.scores) > highest:
+                    worst, worst_residual, highest = scored, residual, max(scored.scores)
+            complete &= not attempt.failed
+            advance(1)
+    if worst_residual is None:
+        raise typer.Exit(1)
+
+    with reported():
+        if csv_file is not None:
+            rows = [{"noisy": each.names[0], "denoised": each.names[1]} | each.figures for each in found]
+            write_csv(csv_file, as_csv([list(rows[0]), *(list(row.values()) for row in rows)]), overwrite=overwrite)
         if map_file is not None:
             from torchpatch import plot
 
-            residual = residual_under(models[worst], *_in_same_units(*pairs[worst]))[0]
-            figure = plot.w_map(residual.new_zeros(()).expand_as(residual), residual, patch_size=patch_size)
+            figure = plot.w_map(
+                worst_residual.new_zeros(()).expand_as(worst_residual), worst_residual, patch_size=patch_size
+            )
             common.save_figure(figure, map_file, overwrite=overwrite)
-
-    mean, removed = float(np.mean(scores)), math.sqrt(np.mean(energies))
     if as_json:
-        figures = {"w_score": mean, "residual_rms": removed, "patch_size": patch_size, "page_scores": scores}
-        say(json.dumps(figures | ({"page_noise": list(map(str, models))} if noise == "real" else {})))
-        return
-    say(f"W-score: {mean:.3f} (about 1 is best)")
-    if noise == "real":
-        say(f"Noise{f' of page {worst + 1}' if len(scores) > 1 else ''}: {models[worst]}")
+        files = [each.as_json(patch_size) for each in found]
+        say(json.dumps({"mean": _means(found), "files": files} if is_folder else files[0]))
+    else:
+        _say_table(found) if is_folder else _say_verdict(found[0], noise)
+        if map_file is not None:
+            place = [worst.names[0]] * is_folder + [f"page {worst.worst_page + 1}"] * (len(worst.scores) > 1)
+            say(f"W-map: {map_file}" + (f" ({', '.join(place)}, which scores worst)" if place else ""))
+    if not complete:
+        raise typer.Exit(1)
+
+
+@dataclass
+class _Scored:
+    """A result's figures, page by page."""
+
+    names: list[str]
+    scores: list[float] = field(default_factory=list)
+    energies: list[float] = field(default_factory=list)
+    roughness: list[tuple[float, float]] = field(default_factory=list)
+    """The result's, and the noisy image's."""
+    models: list[str] = field(default_factory=list)
+    quality: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        after, before = np.sum(self.roughness, 0)
+        figures = {"w_score": fmean(self.scores), "residual_rms": math.sqrt(fmean(self.energies))}
+        return figures | self.quality | {"noisier": bool(after > _MOST_ROUGHNESS * before)}
+
+    @property
+    def worst_page(self) -> int:
+        return int(np.argmax(self.scores))
+
+    def as_json(self, patch_size: int) -> dict[str, Any]:
+        pages = {"page_scores": self.scores} | ({"page_noise": self.models} if self.models else {})
+        return {"noisy": self.names[0], "denoised": self.names[1], **self.figures, "patch_size": patch_size, **pages}
+
+
+def _match_folders(folders: list[str]) -> tuple[list[list[str]], bool]:
+    """Return each noisy file with its partners, and whether all of them had those."""
+    for name in folders:
+        if not Path(name).is_dir():
+            raise ValueError(f"{folders[0]} is a folder, so {name} must be one too")
+    partners = [Partners(*pair) for pair in zip(folders[1:], ("_denoised", "_clean"), strict=False)]
+    groups, paths = [], noisy_files(folders[0])
+    for path in paths:
+        with reported(fatal=False):
+            groups.append([str(path), *(str(each.of(path)) for each in partners)])
+    return groups, len(groups) == len(paths)
+
+
+def _score(names: list[str], pictures: list[Picture], noise: str, patch_size: int) -> tuple[_Scored, "Tensor"]:
+    """Return the figures, and the residual of the page that scores worst."""
+    from torchpatch.evaluation.quality import mean_square
+    from torchpatch.noise.model import NoiseModel
+    from torchpatch.whiteness import residual_under, w_score
+
+    scored = _Scored(names)
+    for pair in matching_pages(pictures[0], pictures[1], *names[:2]):
+        result, original = images = in_same_units(*pair)
+        model = NoiseModel.estimate(original) if noise == "real" else None
+        residual = residual_under(model, result, original)
+        scored.scores.append(w_score(residual, patch_size).item())
+        scored.energies.append(mean_square(original - result))
+        after, before = (mean_square(each.diff(dim=1)) + mean_square(each.diff(dim=2)) for each in images)
+        scored.roughness.append((after, before))
+        scored.models += [] if model is None else [str(model)]
+        if scored.worst_page == len(scored.scores) - 1:
+            worst = residual[0]
+    if len(pictures) > 2:
+        scored.quality = _quality(matching_pages(pictures[2], pictures[1], names[2], names[1]))
+    return scored, worst
+
+
+def _quality(pages: list[tuple[np.ndarray, np.ndarray]]) -> dict[str, float]:
+    """The PSNR and SSIM of pairs of a clean page and a result. An integer file's peak is its type's."""
+    from torchpatch.evaluation.quality import decibels, mean_square, peak_of, ssim
+
+    pairs, dtype = [[image[None] for image in in_same_units(*page)] for page in pages], pages[0][0].dtype
+    peak = max(peak_of(clean) for _, clean in pairs) if dtype.kind == "f" else full_scale(dtype)
+    error = fmean(mean_square(result - clean) for result, clean in pairs)
+    return {"psnr": decibels(error, peak), "ssim": fmean(ssim(result, clean, peak) for result, clean in pairs)}
+
+
+def _means(found: list[_Scored]) -> dict[str, float]:
+    return {key: fmean(each.figures[key] for each in found) for key in _COLUMNS if key in found[0].figures}
+
+
+def _say_verdict(scored: _Scored, noise: str) -> None:
+    figures, removed = scored.figures, scored.figures["residual_rms"]
+    say(f"W-score: {figures['w_score']:.3f} (about 1 is best)")
+    if scored.models:
+        page = f" of page {scored.worst_page + 1}" if len(scored.scores) > 1 else ""
+        say(f"Noise{page}: {scored.models[scored.worst_page]}")
     if removed == 0:
         say("The two images are the same: nothing was removed.")
+    elif figures["noisier"]:
+        say(_NOISIER)
     else:
-        say(next(verdict for limit, verdict in _VERDICTS[noise] if mean < limit))
+        say(next(verdict for limit, verdict in _VERDICTS[noise] if figures["w_score"] < limit))
         say(f"Its root mean square is {removed:.3g}. If that is well below the noise's sigma, noise remains.")
-    if map_file is not None:
-        page = f" (page {worst + 1}, which scores worst)" if len(scores) > 1 else ""
-        say(f"W-map: {map_file}{page}")
+    if scored.quality:
+        say(f"PSNR: {figures['psnr']:.2f} dB, SSIM: {figures['ssim']:.4f}")
 
 
-def _matching_pages(first: Picture, second: Picture, *names: str) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Pair the colours of two pictures page by page, or say how they differ."""
-    if len(first.page_records) != len(second.page_records):
-        raise ValueError(
-            f"{names[0]} has {len(first.page_records)} page(s) but {names[1]} has {len(second.page_records)}"
-        )
-    pairs = [(one.colour, other.colour) for one, other in zip(first.page_records, second.page_records, strict=True)]
-    for pair in pairs:
-        channels = {page.shape[2] for page in pair}
-        if pair[0].shape[:2] != pair[1].shape[:2] or (len(channels) > 1 and channels != {1, 3}):
-            sizes = ["{1}×{0} with {2} channel(s)".format(*page.shape) for page in pair]
-            raise ValueError(f"{names[0]} is {sizes[0]} but {names[1]} is {sizes[1]}")
-        for page, name in zip(pair, names, strict=True):
-            if count := np.count_nonzero(~np.isfinite(page).all(-1)):
-                raise ValueError(f"{name}: has {count:,} NaN or infinite pixels, which cannot be scored")
-    return pairs
+def _say_table(found: list[_Scored]) -> None:
+    means = _means(found)
 
+    def say_row(figures: dict[str, Any], name: str) -> None:
+        remark = " (noisier than its input)" if figures.get("noisier") else ""
+        remark = remark if figures["residual_rms"] else " (nothing was removed)"
+        say("".join(f"{figures[key]:>9{_COLUMNS[key][1]}}" for key in means) + f"  {name}{remark}")
 
-def _in_same_units(noisy: np.ndarray, denoised: np.ndarray) -> tuple["Tensor", "Tensor"]:
-    """Return the result and the noisy image, both `(C, H, W)` in the noisy file's units."""
-    import torch
-
-    dtype = np.result_type(noisy, denoised, np.float32)
-    # A result of another depth may span its own type's range, or may have kept the noisy file's values.
-    scales = {1.0, full_scale(noisy.dtype) / full_scale(denoised.dtype)}
-    result = min((scale * denoised.astype(dtype) for scale in scales), key=lambda one: np.abs(noisy - one).mean())
-    first, second = (torch.from_numpy(page).movedim(-1, 0) for page in (result, noisy.astype(dtype)))
-    return torch.broadcast_tensors(first, second)
+    say("".join(f"{_COLUMNS[key][0]:>9}" for key in means) + "  File")
+    for each in found:
+        say_row(each.figures, each.names[1])
+    say_row(means, f"Mean of {len(found)}")
+    say("A W-score of about 1 is best. Removed is the root mean square, which should be near the noise's sigma.")
