@@ -82,17 +82,17 @@ def judged(noisy: Tensor, clean: Tensor, sigma: float | None) -> tuple[Mapping[s
 def quality(data: Path) -> None:
     def row(name: str, pairs: Pairs, sigma: float | None) -> list[object]:
         losses: dict[bool, list[float]] = {True: [], False: []}
-        fooled, errors = 0, []
+        fooled, errors = dict.fromkeys(losses, 0), []
         for scores, methods in (judged(*pair, sigma) for pair in pairs):
             for with_default, found in losses.items():
                 rivals = [each for each in scores if with_default or each != DEFAULT]
                 choice = max(rivals, key=lambda each: scores[each].estimated_psnr)
                 found.append(scores[rivals[0]].psnr - scores[choice].psnr)
-                fooled += choice not in methods
+                fooled[with_default] += choice not in methods
             errors += [abs(scores[each].estimated_psnr - scores[each].psnr) for each in methods]
         summary = [measure(found) for found in losses.values() for measure in (mean, max)]
-        return [name, len(pairs), *summary, fooled, mean(errors)]
+        return [name, len(pairs), *summary, f"{fooled[True]} / {fooled[False]}", mean(errors)]
 
     losses = ["Mean loss (dB)", "Worst loss (dB)", "Mean, without the default", "Worst, without the default"]
-    header = ["Noise", "Images", *losses, "Cheats chosen", "Error of the estimated PSNR (dB)"]
+    header = ["Noise", "Images", *losses, "Cheats chosen, with / without it", "Error of the estimated PSNR (dB)"]
     print_table("What the choice with no clean image loses", header, (row(*each) for each in sets(data)))

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,6 +27,8 @@ Images: TypeAlias = Tensor | np.ndarray | Sequence[Tensor | np.ndarray]
 
 _LEAST_SIDE = 16
 _PILOT = "auto"
+_ADDED_NOISE = 0.3  # as a share of the noise
+_SAMPLE = 1 << 16
 _SEED = 0x5EED_CAFE
 
 
@@ -97,7 +100,8 @@ class _Judge:
 
     def __init__(self, noisy: Tensor, given: Noise | None, clean: Tensor | None, peak: float, index: int) -> None:
         self.noisy, self.given, self.clean, self.peak = noisy, given, clean, peak
-        noise = NoiseModel.estimate(noisy) if given is None else given
+        noise = given if given is not None else NoiseModel.estimate(noisy)
+        noise = _most_likely(noise) if isinstance(noise, NoiseModel) else noise
         self.model = noise if isinstance(noise, NoiseModel) else None
         if given is None and self.model is not None and (self.model.is_unsure | self.model.is_clean).item():
             warnings.warn(
@@ -108,6 +112,7 @@ class _Judge:
         self.level = math.sqrt(mean_square(probed.sigma))
         # Not the stream of a small seed, from which the user may have drawn the image's own noise.
         self.probe = probed.sigma * probed.unit_noise(torch.Generator().manual_seed(_SEED + index))
+        self.added = _added_share(noisy, self.level)
         self.risk = Risk.of(noisy, self._trial(_PILOT, noise), self.level**2, self.model)
 
     def score(self, method: Method) -> tuple[Scores, Tensor]:
@@ -124,7 +129,24 @@ class _Judge:
 
     def _trial(self, method: Method, given: Noise | None) -> Trial:
         call = call_of(method, self.noisy, given, self.level)
-        return Trial.of(lambda *arguments: checked(call(*arguments), self.noisy).to(self.noisy), self.noisy, self.probe)
+
+        def run(images: Tensor, louder: float) -> Tensor:
+            return checked(call(images, louder), images).to(images)
+
+        return Trial.of(run, self.noisy, self.probe, self.added)
+
+
+def _most_likely(model: NoiseModel) -> NoiseModel:
+    """An unsure model states a cautious level, which favours the methods that do least. Take its bounds' middle."""
+    if model.upper is None or not model.is_unsure.item():
+        return model
+    return replace(model, sigmas=model.sigmas.sqrt() * model.upper.sqrt())
+
+
+def _added_share(noisy: Tensor, level: float) -> float:
+    """A method that works in whole levels, as of 8 bits, would round away a probe of less than half of one."""
+    gaps = noisy.flatten()[:_SAMPLE].cpu().unique().diff()
+    return min(max(gaps.min().item() / (2 * level), _ADDED_NOISE), 1.0) if level and len(gaps) else _ADDED_NOISE
 
 
 def _check_denoisers(denoisers: Mapping[str, Method]) -> None:

@@ -28,5 +28,5 @@ def ssim(result: Tensor, clean: Tensor, peak: float) -> float:
     from torchmetrics.functional.image import structural_similarity_index_measure  # it takes a second to load
 
     # Its variances are differences of squares, which float32 loses on a high background.
-    images = (image.cpu().double() / peak for image in (result, clean))
-    return float(structural_similarity_index_measure(*images, data_range=1.0))  # type: ignore[arg-type]
+    first, second = (image.cpu().double() / peak for image in (result, clean))
+    return float(structural_similarity_index_measure(first, second, data_range=1.0))  # type: ignore[arg-type]

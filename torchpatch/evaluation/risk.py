@@ -27,7 +27,6 @@ from torchpatch.noise.model import NoiseModel
 Call = Callable[[Tensor, float], Tensor]
 """Denoises a version of an image whose noise is so many times louder."""
 
-_ADDED_NOISE = 0.3  # as a share of the noise. A smaller probe would be rounded away by a method that works in 8 bits
 _BLOCKS = 8  # along each side. The scatter between them gives a measurement's standard error
 # Standard deviations, from training pairs of phone, simulated camera and photon noise.
 _CORRELATION = 0.3  # of z - p with the pilot's error
@@ -45,14 +44,14 @@ class Trial(NamedTuple):
     seconds: float
 
     @classmethod
-    def of(cls, call: Call, noisy: Tensor, probe: Tensor) -> "Trial":
-        """The plain call comes last, when the denoiser's kernels are compiled and it can be timed."""
+    def of(cls, call: Call, noisy: Tensor, probe: Tensor, added: float) -> "Trial":
+        """`added` scales the probe. The plain call comes last, when the kernels are compiled and it can be timed."""
         with replayed_chance(noisy.device):
-            above = call(noisy + _ADDED_NOISE * probe, math.hypot(1, _ADDED_NOISE))
+            above = call(noisy + added * probe, math.hypot(1, added))
         copy, start = noisy.clone(), _clock(noisy)  # the denoiser may work in place
         result = call(copy, 1.0)
         seconds = _clock(noisy) - start
-        return cls(result, recorruption_terms(above, result, probe, _ADDED_NOISE / 2)[1], seconds)
+        return cls(result, recorruption_terms(above, result, probe, added / 2)[1], seconds)
 
 
 @dataclass(frozen=True)
@@ -62,6 +61,8 @@ class Risk:
     noisy: Tensor
     pilot: Trial
     pilot_error: float
+    pilot_doubt: float
+    """The standard error of `pilot_error`."""
     level_doubt: float
     """The relative uncertainty of the noise's variance."""
     unmodelled: float
@@ -74,9 +75,11 @@ class Risk:
         # The error of the best possible denoiser equals that covariance (Tweedie's formula).
         covariance = max(_mean(pilot.covariance), _LEAST_SHARE_OF_NOISE * variance)
         stein = mean_square(pilot.result - noisy) + 2 * covariance - variance
-        trust = _trust(_PILOT_SPREAD * covariance, variance * math.hypot(doubt, math.sqrt(2 / noisy.numel())))
+        stein_doubt = variance * math.hypot(doubt, math.sqrt(2 / noisy.numel()))
+        trust = _trust(_PILOT_SPREAD * covariance, stein_doubt)
         error = max(covariance + trust * (stein - covariance), _PILOT_SPREAD * covariance)
-        return cls(noisy, pilot, error, doubt, _UNMODELLED * variance * _departure_from_white(model))
+        unmodelled = _UNMODELLED * variance * _departure_from_white(model)
+        return cls(noisy, pilot, error, stein_doubt * math.sqrt(trust), doubt, unmodelled)
 
     def __call__(self, trial: Trial) -> float:
         apart, kept_noise = trial.result - self.pilot.result, trial.covariance - self.pilot.covariance
@@ -84,7 +87,7 @@ class Risk:
         expected, measured = self.pilot_error + distance, _mean(terms)
         doubt = math.hypot(_standard_error(terms), self.unmodelled, self.level_doubt * _mean(kept_noise))
         # A method that knows the image already hides its dependence on the noise, and may seem to beat perfection.
-        if not trial.covariance.any() or expected + 2 * (measured + doubt) < 0:
+        if not trial.covariance.any() or expected + 2 * (measured + doubt + self.pilot_doubt) < 0:
             return expected
         trust = _trust(_CORRELATION * math.sqrt(distance * self.pilot_error), doubt)
         return max(expected + 2 * trust * measured, _LEAST_SHARE_OF_PILOT * self.pilot_error)
