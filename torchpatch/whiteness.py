@@ -104,7 +104,8 @@ def w_map(residual: Tensor, patch_size: int = 15, stride: int = 1) -> Tensor:
 def w_score(residual: Tensor, patch_size: int = 15, stride: int = 1) -> Tensor:
     """Return the mean of each image's `w_map` (equation 6): about 1 if only noise was removed.
 
-    It ignores how much was removed, so doing nothing also scores 1. To optimise it, use `WhitenessLoss`.
+    It ignores how much was removed, so doing nothing also scores 1. To tune a filter by it, use `WhitenessLoss`.
+    To train a network, use `RecorruptionLoss`.
 
     Returns:
         `(B,)`, or a scalar for a `(C, H, W)` residual.
