@@ -58,7 +58,7 @@ def test_crops_stand_in_for_a_large_image(loss, monkeypatch):
     noisy = add_noise(textured(200))
     whole = tuned_bandwidth(noisy, loss=loss)
     monkeypatch.setattr(tuning, "_PIXELS", 4 * 64 * 64)
-    assert tuned_bandwidth(noisy, loss=loss) == pytest.approx(whole, rel=0.15)
+    assert tuned_bandwidth(noisy, loss=loss) == pytest.approx(whole, rel=0.15)  # the crops are a sample
 
 
 def test_crops_are_few_and_avoid_what_holds_no_noise():

@@ -128,8 +128,8 @@ def _objective(
     holed = batch if valid.all() else torch.where(valid, batch, torch.nan)
     task, crops, denoiser, options = (_sample_of_volumes if is_volume(batch) else _sample)(outer, holed, sigma)
     holed, image, level = as_pages(holed)[0], task.image, task.sigma
-    known, counted = crops.cut(holed).isfinite(), crops.noisy_pixels(holed, level)
-    if min(counted.shape[-2:]) < 2 or not counted.any():
+    known, usable = crops.cut(holed).isfinite(), crops.noisy_pixels(holed, level)
+    if min(usable.shape[-2:]) < 2 or not usable.any():
         return None
     noisy, level = crops.cut(image), crops.cut(level)
     noisy = torch.where(known, noisy, torch.where(known, noisy, torch.nan).nanmean((2, 3), keepdim=True).nan_to_num())
@@ -141,15 +141,15 @@ def _objective(
     def denoise(images: Tensor) -> Tensor:
         return denoiser.blur(denoiser(images, crops.cut(task.told_sigma), **options))
 
-    counted_level = crops.inside(level.expand_as(noisy)) * counted
+    usable_level = crops.inside(level.expand_as(noisy)) * usable
     if (loss or denoiser.tuning_loss) == "whiteness":
-        return lambda: _pooled_whiteness(crops.inside(denoise(noisy) - noisy) * counted, counted_level)
+        return lambda: _pooled_whiteness(crops.inside(denoise(noisy) - noisy) * usable, usable_level)
 
     # One probe for all steps makes the loss a smooth function, and the fit repeatable.
     coins = torch.randint(2, noisy.shape, generator=torch.Generator().manual_seed(0), device="cpu")
     probe = (2 * coins - 1).to(noisy) * known
-    variance = counted_level.square().sum((1, 2, 3), keepdim=True) / counted.sum((1, 2, 3), keepdim=True).clamp_min(1)
-    weights = torch.where(counted, 1 / (variance * counted.sum()), 0.0)
+    variance = usable_level.square().sum((1, 2, 3), keepdim=True) / usable.sum((1, 2, 3), keepdim=True).clamp_min(1)
+    weights = torch.where(usable, 1 / (variance * usable.sum()), 0.0)
     return lambda: (crops.inside(stein_errors(denoise, noisy, level, probe, SURELoss().step)) * weights).sum()
 
 

@@ -160,7 +160,7 @@ class TestContract:
     @pytest.mark.parametrize(("scale", "offset"), [(65535, -300), (1e-20, 0), (1e20, 0)])
     def test_units_do_not_matter(self, scale, offset):
         noisy, blind = camera_noise(scene(80, 80, 3)), tp.Blind(small_nlm())
-        assert_close((blind(scale * noisy + offset) - offset) / scale, blind(noisy), atol=2e-3, rtol=0)
+        assert_close((blind(scale * noisy + offset) - offset) / scale, blind(noisy), atol=2e-4, rtol=0)
 
     def test_each_image_is_treated_alone(self):
         clean = scene(64, 64, 3)
@@ -229,7 +229,7 @@ class TestContract:
     def test_a_tile_matches_the_whole_image(self):
         noisy, blind = camera_noise(scene(96, 224, 3)), tp.Blind(small_nlm())
         tile = blind(noisy[..., : 100 + blind.reach], **blind.image_statistics(noisy))
-        assert_close(tile[..., :100], blind(noisy)[..., :100], atol=1e-3, rtol=0)
+        assert_close(tile[..., :100], blind(noisy)[..., :100], atol=3e-4, rtol=0)
 
     def test_fake_tensors_compile_and_copies(self):
         noisy, blind = photon_noise(scene(48, 48, 3)), tp.Blind(box)

@@ -219,7 +219,8 @@ class Denoiser(Layer):
         def method(seen: Observation) -> Tensor:
             estimate, correction = self.estimate(replace(seen, real_noise=real_noise)), getattr(self, "tones", None)
             if isinstance(correction, BrightnessCorrection) and seen.pages == estimate.shape[1] == 1:
-                estimate = correction(estimate, seen)  # it has learned on single grey images
+                # it has learned on single grey images
+                estimate = correction(estimate, seen.image, seen.sigma, seen.centre, seen.unit)
             return in_graph_of(estimate, self.parameters())
 
         if self.takes_volumes:

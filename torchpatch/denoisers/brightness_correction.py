@@ -1,7 +1,6 @@
 """What `adapt` learns about brightness, which a denoiser cannot see. An MRI scan has one level for each tissue."""
 
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
@@ -10,9 +9,6 @@ from torch.nn.functional import silu
 from torchpatch.denoisers.wiener_net.layers import mix, random_weight
 from torchpatch.denoisers.wiener_net.pilot import saturated
 from torchpatch.ops.grid import binomial_blur
-
-if TYPE_CHECKING:
-    from torchpatch.denoisers.base import Observation
 
 _LEVELS, _DETAILS, _WIDTH = 24, 5, 16
 _TYPICAL_CHANGE = 0.1  # in sigmas
@@ -37,14 +33,15 @@ class BrightnessCorrection(nn.Module):
             self.first, self.second = random_weight(_WIDTH, _LEVELS + _DETAILS), random_weight(_WIDTH, _WIDTH)
             self.last = random_weight(1, _WIDTH, gain=0)
 
-    def forward(self, estimate: Tensor, observation: "Observation") -> Tensor:
-        sigma, (darkest, brightest) = observation.sigma, self.values.to(estimate)
-        place = (observation.centre - darkest + observation.unit * estimate) * ((_LEVELS - 1) / (brightest - darkest))
+    def forward(self, estimate: Tensor, noisy: Tensor, sigma: Tensor, centre: Tensor, unit: Tensor) -> Tensor:
+        """The first three are normalised: a value v is `centre + unit * v` in the image's own units."""
+        darkest, brightest = self.values.to(estimate)
+        place = (centre - darkest + unit * estimate) * ((_LEVELS - 1) / (brightest - darkest))
         levels = torch.arange(_LEVELS, device=estimate.device).view(-1, 1, 1)
         nearness = (-(place - levels).square().clamp_max(60) / 2).exp()
-        features = torch.cat([nearness, _details(estimate, observation.image, sigma)], 1).movedim(1, 3).nan_to_num()
+        features = torch.cat([nearness, _details(estimate, noisy, sigma)], 1).movedim(1, 3).nan_to_num()
         change = mix(silu(mix(silu(mix(features, self.first)), self.second)), self.last).movedim(3, 1)
-        ratio = (sigma * observation.unit).log()
+        ratio = (sigma * unit).log()
         distance = (ratio - ratio.clamp(*self.sigmas.to(estimate).log())).abs()
         return estimate + sigma * (1 - distance / _SIGMA_SLACK).clamp_min(0) * (_TYPICAL_CHANGE * change).tanh()
 
