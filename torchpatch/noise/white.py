@@ -72,11 +72,6 @@ def dct_matrix(size: int, like: Tensor) -> Tensor:
     return torch.nn.functional.normalize(torch.cos(math.pi / size * index[:, None] * (index + 0.5)))
 
 
-def holds_noise(patches: Tensor) -> Tensor:
-    """Whether each patch of `(C, N, rows, columns)` is finite and has no constant side, as one on a mask would."""
-    return patches.sum((-2, -1)).isfinite() & _sides_vary(patches.movedim(1, 3))
-
-
 def _sides_vary(patches: Tensor) -> Tensor:
     """Map `(planes, rows, columns, N)` to `(planes, N)`."""
     rows, columns = patches.shape[1:3]
