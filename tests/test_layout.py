@@ -22,7 +22,7 @@ LAYERS = [
     {"noise"},
     {"ops"},
     {"backends"},
-    {"weights", "checks", "limits", "extras", "progress", "old_paths", "version"},
+    {"weights", "checks", "limits", "extras", "progress", "heap", "old_paths", "version"},
     {"torch_internals"},
 ]
 DEPTHS = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}

@@ -43,7 +43,7 @@ def inference(area: int) -> Iterator[None]:
 
 def is_inferring(tensor: Tensor) -> bool:
     """Whether the savings apply to work on this tensor."""
-    return is_inspectable(tensor) and _mode.is_on and not torch.is_grad_enabled() and tensor.dtype == torch.float32
+    return is_inspectable(tensor) and _mode.is_on and not torch.is_grad_enabled() and tensor.dtype != torch.float64
 
 
 def in_network_precision(features: Tensor) -> Tensor:
@@ -57,8 +57,10 @@ def shortcut(name: str) -> Callable[[Function], Function]:
     def decorate(definition: Function) -> Function:
         @functools.wraps(definition)
         def select(image: Tensor, *arguments: Any, **options: Any) -> Tensor:
-            if is_inferring(image) and (kernel := NUMBA.kernels[name]).can_run(image, *arguments, **options):
-                return kernel.run(image, *arguments, **options)
+            if is_inferring(image) and image.dtype == torch.float32:
+                kernel = NUMBA.kernels[name]
+                if kernel.can_run(image, *arguments, **options):
+                    return kernel.run(image, *arguments, **options)
             return definition(image, *arguments, **options)
 
         return select  # type: ignore[return-value]

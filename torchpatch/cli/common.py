@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 import torchpatch as tp
-from torchpatch.cli.memory import keep_freed_memory
 from torchpatch.extras import MissingExtraError, needs_extra
+from torchpatch.heap import keep_freed_memory
 from torchpatch.io.atomic import atomic_write, check_target, check_writable
 from torchpatch.io.errors import ImageFileError, MetadataWarning, describe
 from torchpatch.pipeline.methods import METHODS

@@ -15,6 +15,7 @@ from torchpatch.denoisers.base import Denoiser
 from torchpatch.denoisers.missing import interpolate_missing
 from torchpatch.denoisers.real_noise import Outcome, WhiteNoiseTask, whitened_statistics
 from torchpatch.denoisers.wrapper import Wrapper
+from torchpatch.heap import TILES_BETWEEN_RELEASES, release_holes
 from torchpatch.noise import whitening
 from torchpatch.noise.model import NoiseModel
 from torchpatch.noise.spread import centre_and_spread
@@ -143,19 +144,26 @@ def filter_pages(
     if len(filters) > 1:
         denoiser = _AcrossPages(denoiser, run)
     denoiser = Checked(denoiser, filters[0].plan.name)
-    for tile in filters[0].tiles(len(filters)):
-        prepared = prepare_tile(denoiser, filters, tile)
-        estimate, variance, put_back_share = _filter(prepared, filters)
-        noisy, estimate = (
-            prepared.noisy,
-            estimate.masked_fill(prepared.spikes, torch.nan),
-        )  # a lone bright pixel may be a star, so it stays
-        for index in range(len(filters))[kept]:
-            own_variance = None if variance is None else variance[index, None]
-            filters[index].write(tile, estimate[index, None], own_variance, noisy[index, None], few_counts=few_counts)
-            put_back += put_back_share[index].item() * tile.area
+    for number, tile in enumerate(filters[0].tiles(len(filters)), 1):
+        for share in _filter_tile(denoiser, filters, kept, tile, few_counts=few_counts):
+            put_back += share * tile.area
             advance(tile.area)
+        if number % TILES_BETWEEN_RELEASES == 0:
+            release_holes()
     return put_back
+
+
+def _filter_tile(
+    denoiser: Denoiser, filters: Sequence[PageFilter], kept: slice, tile: Tile, *, few_counts: bool
+) -> list[float]:
+    """Write one tile of each kept page. Return the share of each that was put back."""
+    prepared = prepare_tile(denoiser, filters, tile)
+    estimate, variance, put_back_share = _filter(prepared, filters)
+    estimate = estimate.masked_fill(prepared.spikes, torch.nan)  # a lone bright pixel may be a star, so it stays
+    for index in range(len(filters))[kept]:
+        own_variance, noisy = None if variance is None else variance[index, None], prepared.noisy[index, None]
+        filters[index].write(tile, estimate[index, None], own_variance, noisy, few_counts=few_counts)
+    return [share.item() for share in put_back_share[kept]]
 
 
 def _filter(prepared: PreparedTile, filters: Sequence[PageFilter]) -> Outcome:

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from torchpatch import WienerNet
-from torchpatch.cli.memory import keep_freed_memory
+from torchpatch.heap import keep_freed_memory
 from train.photographs import Photographs
 from train.wiener_net import schedule
 from train.wiener_net.real_noise import Picture, make_bank

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchpatch.backends.inference import is_inferring
 from torchpatch.ops.convolution import convolve, convolve_and_activate, product
 
 
@@ -23,9 +24,10 @@ def fold(features: Tensor) -> Tensor:
 
 
 def unfold(features: Tensor, *, skip: Tensor | None = None) -> Tensor:
-    """Undo `fold`, and add `skip`. The sum takes the layout of `skip`, which spares a copy."""
+    """Undo `fold`, and add `skip`. The sum takes the layout of `skip`, or in `inference` its very memory."""
     squares = features.unflatten(3, (2, 2, -1)).transpose(2, 3)
-    return (squares if skip is None else _squares(skip) + squares).flatten(3, 4).flatten(1, 2)
+    add = Tensor.add_ if is_inferring(features) else torch.add
+    return (squares if skip is None else add(_squares(skip), squares)).flatten(3, 4).flatten(1, 2)
 
 
 def _squares(features: Tensor) -> Tensor:

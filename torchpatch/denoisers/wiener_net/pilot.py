@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, silu
 
-from torchpatch.backends.inference import in_network_precision
+from torchpatch.backends.inference import in_network_precision, is_inferring
 from torchpatch.backends.precision import matmul
 from torchpatch.denoisers.wiener_net.layers import fold, mix, random_weight, residual_blocks, unfold
 from torchpatch.noise.whitening import RealNoise, apply_gain
@@ -23,7 +23,10 @@ _FREQUENCIES = (0, 3, 7, 14)  # of the 17 in a spectrum
 
 def saturated(detail: Tensor) -> Tensor:
     """A bad pixel counts as no detail, or the network would spread it over all that it sees."""
-    return (detail * torch.addcmul(detail.new_ones(()), detail, detail, value=_LARGEST_DETAIL**-2).rsqrt()).nan_to_num()
+    square = torch.addcmul(detail.new_ones(()), detail, detail, value=_LARGEST_DETAIL**-2)
+    return (
+        square.rsqrt_().mul_(detail).nan_to_num_() if is_inferring(detail) else (detail * square.rsqrt()).nan_to_num()
+    )
 
 
 def to_features(image: Tensor) -> Tensor:
@@ -118,7 +121,8 @@ class Trunk(nn.Module):
             if embedding.gains is None:
                 return features
             # In bfloat16 a factor near 1 would round so coarsely that every pixel was biased.
-            return torch.addcmul(features, features, embedding.gains.split(GAINS, 3)[step])
+            add_product = Tensor.addcmul_ if is_inferring(features) else torch.addcmul
+            return add_product(features, features, embedding.gains.split(GAINS, 3)[step])
 
         fine = self.encode[0](scaled(embedding.fine, 0))
         middle = self.encode[1](scaled(mix(fold(fine), self.down[0]) + embedding.coarse, 1))
