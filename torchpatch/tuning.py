@@ -177,8 +177,8 @@ def _sample_of_volumes(outer: Denoiser, volume: Tensor, sigma: Sigma) -> _Sample
     task, depth = white_noise_task(outer, batch, sigma, pages=pages), min(pages, _DEPTH)
     margin = min(task.denoiser.reach, _MOST_MARGIN)
     crops = Crops.choose_slabs(batch, task.sigma, pages, depth, pixels=_VOXELS, margin=margin)
-    sheet, told = (join_pages(each.expand(-1, -1, *batch.shape[2:]), pages) for each in (task.image, task.told_sigma))
-    statistics = _statistics(task.denoiser, sheet, told, [page // pages for page in crops.images[::depth]])
+    montage, told = (join_pages(each.expand(-1, -1, *batch.shape[2:]), pages) for each in (task.image, task.told_sigma))
+    statistics = _statistics(task.denoiser, montage, told, [page // pages for page in crops.images[::depth]])
     return _Sample(task, crops, Stacked(task.denoiser, depth), statistics)
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
 from torchpatch.noise.estimate.features import BANDS, Features
-from torchpatch.noise.estimate.network import QUESTIONS, NoiseReader, Reading
+from torchpatch.noise.estimate.network import QUESTIONS, NoiseNetwork, Reading
 from train.noise_examples import KEPT_BLOCKS, Example, simulate
 from train.soap import FactoredSOAP
 
@@ -90,34 +90,34 @@ def losses_of(reading: Reading, batch: Example) -> dict[str, Tensor]:
 
 
 @torch.no_grad()
-def report(reader: NoiseReader, examples: Example) -> str:
+def report(network: NoiseNetwork, examples: Example) -> str:
     batch = {name: part[:2000] for name, part in examples.items()}
-    losses = losses_of(reader.eval()(features_of(batch)), batch)
-    reader.train()
+    losses = losses_of(network.eval()(features_of(batch)), batch)
+    network.train()
     return ", ".join(f"{name} {loss:.3f}" for name, loss in losses.items())
 
 
 def fit(
-    examples: Example, held_out: Example, steps: int, reader: NoiseReader | None = None, *, half: bool = True
-) -> NoiseReader:
+    examples: Example, held_out: Example, steps: int, network: NoiseNetwork | None = None, *, half: bool = True
+) -> NoiseNetwork:
     torch.manual_seed(0)
-    reader = NoiseReader() if reader is None else reader
-    matrices, biases = ([each for each in reader.parameters() if each.ndim == axes] for axes in (2, 1))
+    network = NoiseNetwork() if network is None else network
+    matrices, biases = ([each for each in network.parameters() if each.ndim == axes] for axes in (2, 1))
     optimisers = FactoredSOAP(matrices, _RATE, _DECAY), torch.optim.Adam(biases, _RATE, fused=True)
     for step in range(steps):
         batch = draw_batch(examples, step)
-        reader.zero_grad()
+        network.zero_grad()
         with torch.autocast("cpu", torch.bfloat16, enabled=half):
-            reading = reader(features_of(batch))
+            reading = network(features_of(batch))
         losses = losses_of(reading, batch)
         torch.stack([_SHARES[name] * loss for name, loss in losses.items()]).sum().backward()
-        torch.nn.utils.clip_grad_norm_(reader.parameters(), 1.0, error_if_nonfinite=True)
+        torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0, error_if_nonfinite=True)
         for optimiser in optimisers:
             optimiser.param_groups[0]["lr"] = _RATE * min(1, (step + 1) / 50, 1.3 * (1 - step / steps))
             optimiser.step()
         if (step + 1) % max(1, steps // 5) == 0:
-            print(f"step {step + 1}, held out: {report(reader, held_out)}", flush=True)
-    return reader.eval()
+            print(f"step {step + 1}, held out: {report(network, held_out)}", flush=True)
+    return network.eval()
 
 
 def main() -> None:
@@ -128,8 +128,8 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=16000)
     arguments = parser.parse_args()
     held_out = simulate(arguments.data, range(min(2000, arguments.images)), held_out=True)
-    reader = fit(simulate(arguments.data, range(arguments.images)), held_out, arguments.steps)
-    torch.save(reader.half().state_dict(), arguments.output)
+    network = fit(simulate(arguments.data, range(arguments.images)), held_out, arguments.steps)
+    torch.save(network.half().state_dict(), arguments.output)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from tests.support.images import add_noise, psnr, scene
 from tests.support.nlm_reference import box_kernel, whiteness_dissimilarity
 from torchpatch.ops.grid import PatchGrid, binomial_blur
 from torchpatch.ops.tracking import find_motion, match_across
-from torchpatch.ops.volume_layout import to_sheet
+from torchpatch.ops.volume_layout import to_montage
 
 
 def configured(denoiser, **attributes):
@@ -73,7 +73,7 @@ def literal_search(volume, side, stride, search_size, count, frames):
 def test_the_search_equals_a_literal_loop(backend, monkeypatch, pages, frames, flat):
     set_budget(monkeypatch, 1 << 16)
     volume = add_noise(still(pages, 11, 14, 2, batch=2), 0.3) * (not flat)
-    corners = match_across(to_sheet(volume), PatchGrid((11, 14), 4, 3), 5, 9, pages, frames)
+    corners = match_across(to_montage(volume), PatchGrid((11, 14), 4, 3), 5, 9, pages, frames)
     for image, groups in zip(volume, corners.tolist(), strict=True):
         found = [[(at // 14 % pages, at // 14 // pages, at % 14) for at in group] for group in groups]
         assert {group[0]: group for group in found} == literal_search(image.numpy(), 4, 3, 5, 9, frames)
@@ -89,11 +89,11 @@ def panning(pages, step, height=80, width=160):
 
 @pytest.mark.parametrize("step", [(2, 6), (3, 17)])
 def test_the_search_follows_a_fast_pan(backend, step):
-    sheet = to_sheet(panning(3, step))
-    motion = find_motion(sheet, 3, 3)
-    (aligned,) = motion.align(1, sheet)
-    assert_close(aligned[0, 0, :, 34:46, 74:86], sheet[0, 0, 34:46, 160 + 74 : 160 + 86].expand(3, -1, -1))
-    groups = match_across(sheet, PatchGrid((80, 160), 4, 8), 5, 3, 3, 3, motion)[0]
+    montage = to_montage(panning(3, step))
+    motion = find_motion(montage, 3, 3)
+    (aligned,) = motion.align(1, montage)
+    assert_close(aligned[0, 0, :, 34:46, 74:86], montage[0, 0, 34:46, 160 + 74 : 160 + 86].expand(3, -1, -1))
+    groups = match_across(montage, PatchGrid((80, 160), 4, 8), 5, 3, 3, 3, motion)[0]
     reference, jump = 40 * 480 + 160 + 80, 160 - step[0] * 480 - step[1]
     assert sorted(groups[groups[:, 0] == reference][0].tolist()) == [reference + jump, reference, reference - jump]
 

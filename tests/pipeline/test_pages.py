@@ -17,7 +17,7 @@ from torchpatch.cli.jobs import Job
 from torchpatch.denoisers.wiener_net.merging import merge_pages
 from torchpatch.io import read_image, write_image
 from torchpatch.ops.tracking import find_motion
-from torchpatch.ops.volume_layout import to_sheet
+from torchpatch.ops.volume_layout import to_montage
 
 SIGMA = 10
 
@@ -110,9 +110,9 @@ def test_a_faint_pattern_on_a_smooth_scene_shortens_the_span():
 
 def test_a_level_that_was_estimated_too_low_is_corrected():
     clean = torch.from_numpy(texture(shape=(64, 64), blur=3)).expand(1, 1, 4, -1, -1)
-    sheet = to_sheet(clean + 1.5 * torch.from_numpy(noise((4, 64, 64))))
-    motion, sigma = find_motion(sheet, 4, 4), torch.full((1, 1, 1, 1), float(SIGMA))
-    trusted, corrected = (merge_pages(sheet, sigma, motion, is_estimated=each) for each in (False, True))
+    montage = to_montage(clean + 1.5 * torch.from_numpy(noise((4, 64, 64))))
+    motion, sigma = find_motion(montage, 4, 4), torch.full((1, 1, 1, 1), float(SIGMA))
+    trusted, corrected = (merge_pages(montage, sigma, motion, is_estimated=each) for each in (False, True))
     assert corrected.shortfall.mean() == pytest.approx(1.5, abs=0.12)
     assert corrected.sigma.mean() < 0.6 * SIGMA < 0.9 * SIGMA < trusted.sigma.mean()
 

@@ -12,7 +12,7 @@ pytest.importorskip("cv2")
 
 from torchpatch.noise.estimate.blocks import Blocks
 from torchpatch.noise.estimate.features import measure
-from torchpatch.noise.estimate.network import NoiseReader
+from torchpatch.noise.estimate.network import NoiseNetwork
 from torchpatch.noise.estimate.verdict import Calibration
 from train import noise_calibration, noise_reader, noises, patterns
 
@@ -52,7 +52,7 @@ def test_training_writes_weights_that_fit_the_network(data, monkeypatch, tmp_pat
     monkeypatch.setattr(sys, "argv", ["", str(data), "--images=12", "--steps=2", f"--output={tmp_path / 'weights.pt'}"])
     noise_reader.main()
     weights = torch.load(tmp_path / "weights.pt", weights_only=True)
-    NoiseReader().load_state_dict(weights)
+    NoiseNetwork().load_state_dict(weights)
     assert all(weight.isfinite().all() for weight in weights.values())
 
 

@@ -17,7 +17,7 @@ from torchpatch.noise.spread import centre_and_spread, relative_noise
 from torchpatch.noise.transform import Whitened
 from torchpatch.noise.whitening import RealNoise
 from torchpatch.ops.complex_parts import for_both_parts, from_parts, is_complex, to_parts
-from torchpatch.ops.volume_layout import split_pages, to_sheet, to_volume
+from torchpatch.ops.volume_layout import split_pages, to_montage, to_volume
 
 # Methods divide by sigma. It is kept above these shares of the image's spread and of its largest sigma.
 _LEAST_SHARE_OF_SPREAD = 1e-6
@@ -104,35 +104,35 @@ def run_on_volume(
     """`run_method`, for a method that also takes `(B, C, D, H, W)`."""
     if not is_volume(noisy):
         return run_method(method, noisy, sigma, spread)
-    sheet, pages = as_sheet(noisy, frames), noisy.shape[2]
+    montage, pages = as_montage(noisy, frames), noisy.shape[2]
 
-    def on_sheet(observation: Observation) -> Tensor:
+    def on_montage(observation: Observation) -> Tensor:
         return method(replace(observation, pages=pages, frames=frames, isotropic=isotropic))
 
-    return to_volume(run_method(on_sheet, sheet, map_on_sheet(sigma, noisy, "sigma"), spread), pages).contiguous()
+    return to_volume(run_method(on_montage, montage, map_on_montage(sigma, noisy, "sigma"), spread), pages).contiguous()
 
 
-def as_sheet(volume: Tensor, frames: int) -> Tensor:
+def as_montage(volume: Tensor, frames: int) -> Tensor:
     check_size("frames", frames)
     if 0 in volume.shape[1:]:
         raise ValueError(f"noisy must have shape (B, C, D, H, W) with pixels, got {tuple(volume.shape)}")
-    return to_sheet(volume)
+    return to_montage(volume)
 
 
 def as_pages(noisy: Tensor) -> tuple[Tensor, int]:
     """`as_batch`, where each page of a volume is an image. It also returns how many pages a volume has."""
     if not is_volume(noisy):
         return as_batch(noisy), 1
-    return split_pages(as_batch(as_sheet(noisy, FRAMES)), noisy.shape[2]), noisy.shape[2]
+    return split_pages(as_batch(as_montage(noisy, FRAMES)), noisy.shape[2]), noisy.shape[2]
 
 
-def map_on_sheet(value: Any, noisy: Tensor, name: str) -> Any:
-    """Lay out a setting that broadcasts to a volume as its sheet is. One for an image is returned as it is."""
+def map_on_montage(value: Any, noisy: Tensor, name: str) -> Any:
+    """Lay out a setting that broadcasts to a volume as its montage is. One for an image is returned as it is."""
     if not is_volume(noisy) or value is None or isinstance(value, (int, float)):
         return value
     like = noisy.new_empty((), dtype=torch.promote_types(noisy.dtype, torch.float32)).expand(noisy.shape)
     values = as_map(value, like, name)
-    return to_sheet(values if values.shape[2:] == (1, 1, 1) else values.expand(-1, -1, *noisy.shape[2:]))
+    return to_montage(values if values.shape[2:] == (1, 1, 1) else values.expand(-1, -1, *noisy.shape[2:]))
 
 
 def uneven(level: Tensor, *factors: Tensor | None) -> Tensor:

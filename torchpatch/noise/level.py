@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torchpatch.checks import Sigma, as_batch, as_map, is_volume
 from torchpatch.noise.white import estimate_sigma
 from torchpatch.ops.complex_parts import for_both_parts, to_parts
-from torchpatch.ops.volume_layout import to_sheet, to_volume
+from torchpatch.ops.volume_layout import to_montage, to_volume
 
 
 def resolve_sigma(sigma: Sigma, batch: Tensor) -> Tensor:
@@ -32,8 +32,10 @@ def sigma_of_parts(sigma: Sigma, noisy: Tensor) -> Tensor:
     sigma, parts = for_both_parts(sigma, noisy), to_parts(noisy)
     if not is_volume(parts):
         return resolve_sigma(sigma, as_batch(parts))
-    sheet = as_batch(to_sheet(parts))
-    return as_map(estimate_sigma(sheet.detach()) if sigma is None else sigma, to_volume(sheet, parts.shape[2]), "sigma")
+    montage = as_batch(to_montage(parts))
+    return as_map(
+        estimate_sigma(montage.detach()) if sigma is None else sigma, to_volume(montage, parts.shape[2]), "sigma"
+    )
 
 
 def sigma_of_planes(sigma: Sigma, noisy: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torchpatch.checks import as_batch, full_precision, is_volume, to_device
 from torchpatch.ops.chunks import chunks
 from torchpatch.ops.complex_parts import to_parts
 from torchpatch.ops.eigenvalues import eigenvalues
-from torchpatch.ops.volume_layout import to_sheet
+from torchpatch.ops.volume_layout import to_montage
 
 _PATCH_SIZES = (2, 4, 7)
 _MOST_PATCHES = 32_000
@@ -48,7 +48,7 @@ def estimate_sigma(noisy: Tensor) -> Tensor:
         0.1
     """
     parts = to_parts(noisy.detach()) if isinstance(noisy, Tensor) else noisy
-    batch = as_batch(to_sheet(parts) if is_volume(parts) else parts)
+    batch = as_batch(to_montage(parts) if is_volume(parts) else parts)
     count, channels, height, width = batch.shape
     if count == 0 or height * width < 4:
         return batch.new_zeros(count)

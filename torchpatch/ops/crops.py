@@ -38,13 +38,13 @@ class Crops:
         drawn = torch.randperm(len(grid), generator=torch.Generator().manual_seed(0), device="cpu")[:_MOST_CANDIDATES]
         candidates = cls([grid[index] for index in sorted(drawn.tolist())], size, margins)
 
-        counted = candidates.noisy_pixels(batch, sigma)
-        scaled = torch.where(counted, candidates.inside(candidates.cut(batch) / candidates.cut(sigma)), torch.nan)
+        usable = candidates.noisy_pixels(batch, sigma)
+        scaled = torch.where(usable, candidates.inside(candidates.cut(batch) / candidates.cut(sigma)), torch.nan)
         down, across = (scaled.diff(dim=axis).square().nanmean((1, 2, 3)).nan_to_num() for axis in (2, 3))
         order = (down + across).argsort(stable=True)
-        usable = order[counted.flatten(1).any(1)[order]].tolist() or [0]
-        wanted = math.ceil(pixels / math.prod(counted.shape[-2:]))
-        return cls([candidates.places[usable[rank]] for rank in _evenly(len(usable), wanted)], size, margins)
+        ranked = order[usable.flatten(1).any(1)[order]].tolist() or [0]
+        wanted = math.ceil(pixels / math.prod(usable.shape[-2:]))
+        return cls([candidates.places[ranked[rank]] for rank in _evenly(len(ranked), wanted)], size, margins)
 
     @classmethod
     def choose_slabs(cls, batch: Tensor, sigma: Tensor, pages: int, depth: int, *, pixels: int, margin: int) -> "Crops":

@@ -1,4 +1,4 @@
-"""Block matching across the pages of a sheet, by the predictive search of V-BM3D (Dabov, Foi and Egiazarian, 2007).
+"""Block matching across the pages of a montage, by the predictive search of V-BM3D (Dabov, Foi and Egiazarian, 2007).
 
 Each group starts as the best matches on its own page. The search then moves outwards page by page, in a small window
 around the best match on the page before, so it follows motion. A patch joins only by beating a member, so unrelated
@@ -18,7 +18,7 @@ from torchpatch.ops.chunks import chunks
 from torchpatch.ops.grid import PatchGrid, binomial_blur
 from torchpatch.ops.groups import gather
 from torchpatch.ops.matching import match
-from torchpatch.ops.volume_layout import by_page, join_corners, sheet_corners, split_pages
+from torchpatch.ops.volume_layout import by_page, join_corners, montage_corners, split_pages
 
 _RADIUS = 3
 # Under noise, a still texture's true match often loses to a chance one. So the expected place counts as closer.
@@ -31,7 +31,7 @@ _LARGEST = torch.finfo(torch.float32).max
 
 
 class Motion(NamedTuple):
-    """Where the blocks of each page of a sheet lie on the pages of its span, to the nearest pixel."""
+    """Where the blocks of each page of a montage lie on the pages of its span, to the nearest pixel."""
 
     shifts: Tensor
     """`(B, rows, pages, columns, frames, 2)`, down and across."""
@@ -66,20 +66,20 @@ class Motion(NamedTuple):
         width, pages = self.grid.shape[1], self.pages
         return self._moved(corners // (pages * width), corners // width % pages, corners % width, side)
 
-    def align(self, page: int, *sheets: Tensor) -> list[Tensor]:
-        """Return a page of each sheet, and then the others of its span moved into line: `(B, C, frames, H, W)`."""
+    def align(self, page: int, *montages: Tensor) -> list[Tensor]:
+        """Return a page of each montage, and then the others of its span moved into line: `(B, C, frames, H, W)`."""
         (height, width), (_, _, pages, _, frames, _) = self.grid.shape, self.shifts.shape
         rows, columns = (torch.arange(length, device=self.shifts.device) for length in (height, width))
         pixels = self._moved(rows[:, None], rows.new_full((), page), columns, 1).movedim(3, 1)
         own = page - min(max(page - frames // 2, 0), pages - frames)
         index = pixels.roll(-own, 1).flatten(1)[:, None]
-        moved = (sheet.flatten(2).gather(2, index.expand(-1, sheet.shape[1], -1)) for sheet in sheets)
+        moved = (montage.flatten(2).gather(2, index.expand(-1, montage.shape[1], -1)) for montage in montages)
         return [each.unflatten(2, (frames, height, width)) for each in moved]
 
     def _refined(self, guide: Tensor, grid: PatchGrid, still: float) -> "Motion":
         """Track the blocks of `grid`, each around the course that this motion expects of it."""
         width, pages, frames = grid.shape[1], self.pages, self.shifts.shape[4]
-        corners = sheet_corners(grid, pages, guide.device).int()
+        corners = montage_corners(grid, pages, guide.device).int()
         blocks = corners.expand(guide.shape[0], -1)[..., None]
         groups = torch.cat([blocks, self.course(corners, grid.side)], 2)
         path = _track(guide.detach(), groups, grid.side, pages, frames, _BLOCK_RADIUS, still)[..., 1:]
@@ -100,7 +100,7 @@ class Motion(NamedTuple):
 
 
 def find_motion(guide: Tensor, pages: int, frames: int, *, still: bool = False) -> Motion | None:
-    """The motion of a noisy sheet in its `ColourSpace`, or `None` if a search stays on its page."""
+    """The motion of a noisy montage in its `ColourSpace`, or `None` if a search stays on its page."""
     if min(pages, frames) == 1:
         return None
     if still:
@@ -126,7 +126,7 @@ def _at_rest(corners: Tensor, width: int, pages: int, frames: int) -> Tensor:
 def match_across(
     guide: Tensor, grid: PatchGrid, search_size: int, count: int, pages: int, frames: int, motion: Motion | None = None
 ) -> Tensor:
-    """`match` on a sheet, for the `grid` of each page. A search spans the `frames` pages nearest to its own."""
+    """`match` on a montage, for the `grid` of each page. A search spans the `frames` pages nearest to its own."""
     guide = guide.detach()
     within = match(split_pages(guide, pages), grid, search_size, count)
     groups = join_corners(within, pages, grid.shape[1], grid.counts[0])
@@ -136,7 +136,7 @@ def match_across(
     if motion is None:
         course = _at_rest(groups[..., :1], grid.shape[1], pages, frames)
     else:
-        course = motion.course(sheet_corners(grid, pages, guide.device).int(), grid.side)
+        course = motion.course(montage_corners(grid, pages, guide.device).int(), grid.side)
     found = _track(guide, torch.cat([groups, course], 2), grid.side, pages, frames, _RADIUS, _STILL_FACTOR)
     return found[..., :count].contiguous()
 
@@ -152,15 +152,15 @@ def _track(guide: Tensor, groups: Tensor, side: int, pages: int, frames: int, ra
 
     Each group is followed by its expected course, `frames` corners, which the result replaces by the best matches.
     """
-    images, channels, height, sheet_width = guide.shape
-    width, steps = sheet_width // pages, torch.arange(-radius, radius + 1, device=guide.device)
+    images, channels, height, montage_width = guide.shape
+    width, steps = montage_width // pages, torch.arange(-radius, radius + 1, device=guide.device)
 
     count = groups.shape[2] - frames
 
     def track_chunk(chunk: Tensor) -> Tensor:
         members, course = chunk.split([count, frames], -1)
         reference = members[..., :1]
-        own, page = gather(guide, reference, side), reference % sheet_width // width
+        own, page = gather(guide, reference, side), reference % montage_width // width
         first = (page - frames // 2).clamp(0, pages - frames)
 
         def distances_to(corners: Tensor) -> Tensor:
@@ -173,13 +173,13 @@ def _track(guide: Tensor, groups: Tensor, side: int, pages: int, frames: int, ra
             centre = expected = reference
             for turn in range(direction, direction * frames, direction):
                 before, expected = expected, course.gather(-1, (page + turn - first).clamp(0, frames - 1).long())
-                row = centre // sheet_width + expected // sheet_width - before // sheet_width
+                row = centre // montage_width + expected // montage_width - before // montage_width
                 column = centre % width + expected % width - before % width
                 rows = (row.clamp(0, height - side) + steps)[..., None]
                 columns = (column.clamp(0, width - side) + steps)[..., None, :]
                 inside = (rows >= 0) & (rows <= height - side) & (columns >= 0) & (columns <= width - side)
                 inside = inside.flatten(-2) & (first <= page + turn) & (page + turn < first + frames)
-                corners = torch.where(inside, (rows * sheet_width + columns).flatten(-2) + (page + turn) * width, 0)
+                corners = torch.where(inside, (rows * montage_width + columns).flatten(-2) + (page + turn) * width, 0)
                 distances = distances_to(corners)
                 distances = torch.where(corners == expected, still * distances, distances)
                 distances = torch.where(inside, distances, torch.inf)

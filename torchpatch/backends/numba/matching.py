@@ -155,15 +155,15 @@ def _track(
 
     The members are the first cells, with one lane each. The windows on the other pages follow.
     """
-    height, sheet_width = shape
-    width, size = sheet_width // pages, groups.shape[1] - frames
+    height, montage_width = shape
+    width, size = montage_width // pages, groups.shape[1] - frames
     most = size + frames * (2 * radius + 1) * (2 * radius // WIDTH + 1) + 8
     cells, corners = np.zeros(most, np.intp), np.empty(most * WIDTH, np.intp)
     distances, kept = np.empty(most * WIDTH, np.float32), np.empty(most * WIDTH, np.float32)
     minima, numbers = np.empty((2 * size // WIDTH + 1) * WIDTH, np.float32), load(LANE_NUMBERS, 0)
     for group in range(len(groups)):
         reference: Any = np.intp(groups[group, 0])
-        page = reference % sheet_width // width
+        page = reference % montage_width // width
         first = min(max(page - frames // 2, 0), pages - frames)
         for cell in range(size):
             cells[cell] = groups[group, cell]
@@ -179,7 +179,7 @@ def _track(
             centre = reference
             for other in range(page + direction, first + frames if direction > 0 else first - 1, direction):
                 expected, before = course[other - first], course[other - first - direction]
-                row = centre // sheet_width + expected // sheet_width - before // sheet_width
+                row = centre // montage_width + expected // montage_width - before // montage_width
                 column = centre % width + expected % width - before % width
                 row, column = min(max(row, 0), height - side), min(max(column, 0), width - side)
                 top, bottom = max(row - radius, 0), min(row + radius, height - side) + 1
@@ -187,13 +187,13 @@ def _track(
                 per_row, start = (right - left - 1) // WIDTH + 1, count
                 for y in range(top, bottom):
                     for x in range(left, right, WIDTH):
-                        cells[count] = y * sheet_width + other * width + x
+                        cells[count] = y * montage_width + other * width + x
                         count += 1
                 _measure(pixels, offsets, reference, cells[start:], count - start, distances[start * WIDTH :])
                 inside = numbers < right - left - (per_row - 1) * WIDTH
                 for cell in range(start + per_row - 1, count, per_row):
                     store(distances, cell * WIDTH, where(inside, load(distances, cell * WIDTH), np.inf))
-                row, column = expected // sheet_width, expected % width
+                row, column = expected // montage_width, expected % width
                 if top <= row < bottom and left <= column < right:
                     distances[(start + (row - top) * per_row) * WIDTH + column - left] *= np.float32(still)
                 best = _first_least(distances, start, count)

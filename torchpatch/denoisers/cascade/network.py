@@ -46,8 +46,8 @@ class CascadeNet(Cascade):
         noisy, pages = space.encode(observation.image), observation.pages
         stages = self._run_stages(noisy, space.sigma, observation)
         # The network takes a volume page by page, which bounds its memory.
-        sheets = (noisy, space.sigma, *stages)
-        parts = (each_page(sheet, pages) for sheet in sheets)
+        montages = (noisy, space.sigma, *stages)
+        parts = (each_page(montage, pages) for montage in montages)
         corrections = [self.corrector(_features(*page)) for page in zip(*parts, strict=True)]
         return space.decode(stages[-1] + space.sigma * torch.cat(corrections, 3))
 

@@ -17,7 +17,7 @@ from torchpatch.ops.grid import PatchGrid, binomial_blur, mirror_pad
 from torchpatch.ops.group_wiener import group_wiener
 from torchpatch.ops.groups import patch_means
 from torchpatch.ops.tracking import find_motion, match_across
-from torchpatch.ops.volume_layout import by_page, sheet_corners, turn
+from torchpatch.ops.volume_layout import by_page, montage_corners, turn
 from torchpatch.weights import load_weights
 
 
@@ -138,7 +138,7 @@ class Cascade(Denoiser):
                 guide = turn(guide, pages, axis)
                 grid = PatchGrid((guide.shape[2], guide.shape[3] // slices), side, stride)
                 corners = match_across(guide, grid, search_size, count, slices, observation.frames, motion)
-                references = sheet_corners(grid, slices, noisy.device)
+                references = montage_corners(grid, slices, noisy.device)
             ridge_factor, gain_factor = factors[index]
             ridges = (side * ridge[index][:, 0] * ridge_factor).square()
             ridges = ridges * patch_means(turn(variance, pages, axis), references, side).mT
@@ -159,6 +159,6 @@ class Cascade(Denoiser):
         return math.lcm(*(stage.stride for stage in STAGES))
 
 
-def _enlarge(sheet: Tensor, pages: int) -> Tensor:
-    shortfall = _LEAST_SIDE - min(sheet.shape[2], sheet.shape[3] // pages)
-    return by_page(lambda page: mirror_pad(page, 0, shortfall), sheet, pages) if shortfall > 0 else sheet
+def _enlarge(montage: Tensor, pages: int) -> Tensor:
+    shortfall = _LEAST_SIDE - min(montage.shape[2], montage.shape[3] // pages)
+    return by_page(lambda page: mirror_pad(page, 0, shortfall), montage, pages) if shortfall > 0 else montage

@@ -18,7 +18,7 @@ from torchpatch.ops.groups import gather, patch_means, spread_over_patches
 from torchpatch.ops.matching import match_at, match_by
 from torchpatch.ops.solves import decompose
 from torchpatch.ops.tracking import find_motion, match_across
-from torchpatch.ops.volume_layout import by_page, sheet_corners
+from torchpatch.ops.volume_layout import by_page, montage_corners
 from torchpatch.ops.window import crop
 
 
@@ -43,7 +43,7 @@ class Filter:
     stride: int = 1
     aggregate: bool = True
     pages: int = 1
-    """How many lie side by side in the images, which are then sheets."""
+    """How many lie side by side in the images, which are then montages."""
     frames: int = 1
 
     def __post_init__(self) -> None:
@@ -77,7 +77,7 @@ class Filter:
         searched = padded if guide is None else self._padded(guide)
         grid = PatchGrid((padded.shape[2], padded.shape[3] // self.pages), side, self.stride, radius)
         if pixels is None:
-            references = sheet_corners(grid, self.pages, image.device)
+            references = montage_corners(grid, self.pages, image.device)
         else:
             references = (pixels + radius).select(1, 0) * padded.shape[-1] + (pixels + radius).select(1, 1)
 

@@ -9,17 +9,17 @@ import torch
 from torch import Tensor, nn
 
 from torchpatch.checks import Sigma, as_batch, as_map, as_planes, check_choice, full_precision, is_volume
-from torchpatch.denoisers.base import FRAMES, Denoiser, Observation, as_sheet, map_on_sheet
+from torchpatch.denoisers.base import FRAMES, Denoiser, Observation, as_montage, map_on_montage
 from torchpatch.denoisers.cawf.filter import Filter, Matched
 from torchpatch.denoisers.cawf.model import Spatial
 from torchpatch.denoisers.deblur.holder import HoldsPSF
 from torchpatch.denoisers.missing import as_mask, estimate_sigma_with_gaps, interpolate_missing
-from torchpatch.denoisers.nlm.guides import as_guide, guide_on_sheet, guide_reach, learned_guide
+from torchpatch.denoisers.nlm.guides import as_guide, guide_on_montage, guide_reach, learned_guide
 from torchpatch.denoisers.psf import as_psf, convolve, lay_out, moved_like
 from torchpatch.denoisers.tunable import FRACTION, tunable
 from torchpatch.noise.colour import ColourSpace
 from torchpatch.noise.level import resolve_sigma
-from torchpatch.ops.volume_layout import join_pages, split_pages, to_sheet, to_volume
+from torchpatch.ops.volume_layout import join_pages, split_pages, to_montage, to_volume
 
 Guide = Tensor | Callable[[Tensor], Tensor] | None
 
@@ -90,16 +90,16 @@ class _Restoration:
             raise ValueError("on a volume, CAWF takes one 2-D psf for all pages: torchpatch.Deblur takes a 3-D one")
         if not is_volume(noisy) or not self.options.has_3d_form:
             return self._run(noisy, sigma, mask, spread, with_error)
-        sheet, pages = as_sheet(noisy, frames), noisy.shape[2]
-        on_sheet = replace(
+        montage, pages = as_montage(noisy, frames), noisy.shape[2]
+        on_montage = replace(
             self,
             options=replace(self.options, pages=pages, frames=frames),
-            alpha=map_on_sheet(self.alpha, noisy, "alpha"),
-            offset=map_on_sheet(self.offset, noisy, "distance_offset"),
-            guide=guide_on_sheet(self.guide, noisy),
+            alpha=map_on_montage(self.alpha, noisy, "alpha"),
+            offset=map_on_montage(self.offset, noisy, "distance_offset"),
+            guide=guide_on_montage(self.guide, noisy),
         )
-        valid = None if mask is None else to_sheet(as_mask(mask, noisy))
-        results = on_sheet._run(sheet, map_on_sheet(sigma, noisy, "sigma"), valid, spread, with_error)
+        valid = None if mask is None else to_montage(as_mask(mask, noisy))
+        results = on_montage._run(montage, map_on_montage(sigma, noisy, "sigma"), valid, spread, with_error)
         return tuple(to_volume(each, pages).contiguous() for each in results)
 
     def _run(

@@ -80,9 +80,9 @@ def lost_contrast(psf: Tensor) -> Tensor:
 
 def measure_sigma(batch: Tensor, *, has_gaps: bool = False, deblurs: bool = True) -> Tensor:
     """The white noise of images or volumes, `(B,)`. For deblurring, it is at least `least_sigma`."""
-    sheet = batch.detach().flatten(2, -2)
-    sigma = estimate_sigma_with_gaps(sheet, sheet.isfinite()) if has_gaps else estimate_sigma(sheet)
-    return sigma.maximum(least_sigma(sheet).flatten()) if deblurs else sigma
+    montage = batch.detach().flatten(2, -2)
+    sigma = estimate_sigma_with_gaps(montage, montage.isfinite()) if has_gaps else estimate_sigma(montage)
+    return sigma.maximum(least_sigma(montage).flatten()) if deblurs else sigma
 
 
 def _like(values: Tensor, batch: Tensor) -> Tensor:

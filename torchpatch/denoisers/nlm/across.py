@@ -14,14 +14,14 @@ from torchpatch.ops.window import Window
 def average_across(
     observation: Observation, guide: Tensor, rate: Tensor, threshold: Tensor, window: Window, self_weight: SelfWeight
 ) -> Tensor:
-    """`nonlocal_average` for a sheet."""
+    """`nonlocal_average` for a montage."""
     pages = observation.pages
     motion = find_motion(guide, pages, observation.frames if window.search_size > 1 else 1)
 
     def average_page(page: int, image: Tensor, guide: Tensor, *terms: Tensor) -> Tensor:
-        sheets = image, guide
+        montages = image, guide
         values, guides = (
-            (each.chunk(pages, 3)[page] for each in sheets) if motion is None else motion.align(page, *sheets)
+            (each.chunk(pages, 3)[page] for each in montages) if motion is None else motion.align(page, *montages)
         )
         return nonlocal_average(values, guides, terms[0], terms[1], window, self_weight)
 

@@ -11,7 +11,7 @@ from torchpatch.denoisers.base import Observation
 from torchpatch.noise.spread import centre_and_spread
 from torchpatch.ops.complex_parts import to_parts
 from torchpatch.ops.neighbourhoods import local_mean
-from torchpatch.ops.volume_layout import join_pages, split_pages, to_sheet
+from torchpatch.ops.volume_layout import join_pages, split_pages, to_montage
 
 MEAN_REACH = 3
 _USUAL_REACH = 16
@@ -22,15 +22,15 @@ def guide_reach(network: nn.Module | None) -> int:
     return 0 if network is None else MEAN_REACH + getattr(network, "reach", _USUAL_REACH)
 
 
-def guide_on_sheet(guide: Any, noisy: Tensor) -> Any:
-    """Lay out the guide of a volume as its sheet is. Any other guide is returned as it is."""
+def guide_on_montage(guide: Any, noisy: Tensor) -> Any:
+    """Lay out the guide of a volume as its montage is. Any other guide is returned as it is."""
     if not is_volume(noisy) or not isinstance(guide, Tensor):
         return guide
     if guide.shape[2:] != noisy.shape[2:]:
         raise ValueError(
             f"guide must have the depth, height and width of noisy, {tuple(noisy.shape)}, got {tuple(guide.shape)}"
         )
-    return to_sheet(guide)
+    return to_montage(guide)
 
 
 def as_guide(guide: Tensor, observation: Observation) -> Tensor:

@@ -15,9 +15,9 @@ from torch import Tensor, nn
 
 from torchpatch import limits
 from torchpatch.checks import Sigma, as_map, check_choice, check_size, is_inspectable
-from torchpatch.denoisers.base import FRAMES, Denoiser, Observation, map_on_sheet, run_on_volume
+from torchpatch.denoisers.base import FRAMES, Denoiser, Observation, map_on_montage, run_on_volume
 from torchpatch.denoisers.nlm.across import average_across
-from torchpatch.denoisers.nlm.guides import as_guide, guide_on_sheet, guide_reach, is_faint, learned_guide
+from torchpatch.denoisers.nlm.guides import as_guide, guide_on_montage, guide_reach, is_faint, learned_guide
 from torchpatch.denoisers.tunable import tunable
 from torchpatch.noise.colour import ColourSpace
 from torchpatch.ops.nonlocal_average import SelfWeight, nonlocal_average
@@ -151,8 +151,8 @@ def nlm(
     weighting = Weighting(patch_size, search_size, distance, patch_kernel, self_weight, subtract_noise)
 
     def estimate(observation: Observation) -> Tensor:
-        width = weighting.default_bandwidth if bandwidth is None else map_on_sheet(bandwidth, noisy, "bandwidth")
-        image = weighting.guide_from(guide_on_sheet(guide, noisy), observation)
+        width = weighting.default_bandwidth if bandwidth is None else map_on_montage(bandwidth, noisy, "bandwidth")
+        image = weighting.guide_from(guide_on_montage(guide, noisy), observation)
         return weighting.estimate(observation, as_bandwidth(width, observation.image), image)
 
     return run_on_volume(estimate, noisy, sigma, frames=frames)
@@ -269,7 +269,7 @@ class NLM(NLMOptions, Denoiser):
             )
         if guide is None:
             return super().forward(noisy, sigma, spread=spread)
-        average = partial(self._average, guide=guide_on_sheet(guide, noisy))
+        average = partial(self._average, guide=guide_on_montage(guide, noisy))
         return run_on_volume(average, noisy, sigma, spread, frames=self.frames)
 
     def estimate(self, observation: Observation) -> Tensor:

@@ -18,7 +18,7 @@ from torchpatch.ops.grid import PatchGrid, binomial_blur
 from torchpatch.ops.group_wiener import group_wiener
 from torchpatch.ops.groups import gather, patch_means, spread_over_patches
 from torchpatch.ops.tracking import Motion, find_motion, match_across, span
-from torchpatch.ops.volume_layout import by_page, sheet_corners, turn
+from torchpatch.ops.volume_layout import by_page, montage_corners, turn
 
 
 class _Stage(NamedTuple):
@@ -74,7 +74,7 @@ _LEAST_SIDE, _LEAST_PLACES = 16, 7  # so that every group can be filled
 def denoise_across(
     denoise_pages: Callable[[Tensor, Tensor], Tensor], noisy: Tensor, sigma: Tensor, observation: Observation
 ) -> Tensor:
-    """The sheets are in their `ColourSpace`, with pages whose sides are at least 16 and are multiples of 4."""
+    """The montages are in their `ColourSpace`, with pages whose sides are at least 16 and are multiples of 4."""
     pages, frames = observation.pages, min(observation.pages, observation.frames)
     takes_turns = observation.isotropic and pages >= _LEAST_SIDE
     schedule = _VOLUME if takes_turns else _SEQUENCE
@@ -98,7 +98,7 @@ def denoise_across(
         size = guide.shape[2], guide.shape[3] // slices
         grid = PatchGrid(size, min(stage.patch_size, min(size) - _LEAST_PLACES + 1), stage.stride)
         search = stage.search_size, stage.num_patches, slices, frames, None if takes_turns else motion
-        corners, references = match_across(guide, grid, *search), sheet_corners(grid, slices, noisy.device)
+        corners, references = match_across(guide, grid, *search), montage_corners(grid, slices, noisy.device)
         if index == 0:
             found = turn(_found_elsewhere(corners, references, grid, frames, guide), slices, axis)
         variances = patch_means(turn(sigma.square(), pages, axis), references, grid.side).mT
@@ -122,7 +122,7 @@ def denoise_across(
 def _brightness(noisy: Tensor, motion: Motion) -> Tensor:
     """How much brighter each page is than the first, `(B, C, 1, W)`. Without it, pages match though they flicker."""
     grid, pages = motion.grid, motion.pages
-    corners = sheet_corners(grid, pages, noisy.device).int()
+    corners = montage_corners(grid, pages, noisy.device).int()
     course, page = motion.course(corners, grid.side), corners // grid.shape[1] % pages
     place = page[:, None] - span(page[:, None], pages, course.shape[2])[:, :1]
     pairs = course.gather(2, torch.cat([place, (place - 1).clamp_min(0)], 1).long().expand(course.shape[0], -1, -1))

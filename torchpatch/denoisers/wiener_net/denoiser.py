@@ -144,21 +144,23 @@ def _trust(noisy: Tensor, sigma: Tensor) -> Tensor:
     return 1 / (1 + (local_mean(energy, _TRUST_REACH) / _HALF_TRUSTED_DETAIL**2).square())
 
 
-def _cropped(sheet: Tensor, pages: int, height: int, width: int) -> Tensor:
-    batch = split_pages(sheet, pages)
+def _cropped(montage: Tensor, pages: int, height: int, width: int) -> Tensor:
+    batch = split_pages(montage, pages)
     if is_free(height, width):  # a slice's layout depends on whether anything was cut
-        rows, columns = (torch.arange(side, device=sheet.device) for side in (height, width))
+        rows, columns = (torch.arange(side, device=montage.device) for side in (height, width))
         return join_pages(batch.index_select(2, rows).index_select(3, columns), pages)
     return join_pages(batch[..., :height, :width], pages).contiguous()
 
 
-def _padded(sheet: Tensor, pages: int) -> Tensor:
-    batch = split_pages(sheet, pages)
+def _padded(montage: Tensor, pages: int) -> Tensor:
+    batch = split_pages(montage, pages)
     if is_free(*batch.shape[2:]):
         for axis, side in enumerate(batch.shape[2:], 2):
-            places = torch.arange((side + PERIOD - 1) // PERIOD * PERIOD, device=sheet.device)
+            places = torch.arange((side + PERIOD - 1) // PERIOD * PERIOD, device=montage.device)
             batch = batch.index_select(axis, places.minimum(-places + 2 * (side - 1)))
         return join_pages(batch, pages)
     height, width = (max(side + -side % PERIOD, _LEAST_SIDE) for side in batch.shape[2:])
     shortfall = max(height - batch.shape[2], width - batch.shape[3])
-    return join_pages(mirror_pad(batch, 0, shortfall)[..., :height, :width], pages).contiguous() if shortfall else sheet
+    return (
+        join_pages(mirror_pad(batch, 0, shortfall)[..., :height, :width], pages).contiguous() if shortfall else montage
+    )

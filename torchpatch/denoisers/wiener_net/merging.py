@@ -21,7 +21,7 @@ _FAR = 1e4  # in sigmas
 
 
 class Merged(NamedTuple):
-    """Five sheets."""
+    """Five montages."""
 
     image: Tensor
     sigma: Tensor

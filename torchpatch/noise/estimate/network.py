@@ -101,7 +101,7 @@ class _Round(nn.Module):
         return state, context, outputs[..., _POOLS:], shares[..., 0] / totals[:, :1], self.ridges(context).float()
 
 
-class NoiseReader(nn.Module):
+class NoiseNetwork(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.embed = nn.Linear(_INPUTS, _WIDTH)
@@ -167,13 +167,13 @@ class NoiseReader(nn.Module):
 
 
 @functools.cache
-def _reader() -> NoiseReader:
+def _network() -> NoiseNetwork:
     with torch.random.fork_rng([]), torch.inference_mode(False):  # an estimate must not disturb the user's seed
-        reader = NoiseReader().float()
-        reader.load_state_dict(load_weights("noise_reader"))
-    return reader.eval().requires_grad_(False)
+        network = NoiseNetwork().float()
+        network.load_state_dict(load_weights("noise_reader"))
+    return network.eval().requires_grad_(False)
 
 
 def read(features: Features) -> Reading:
     """Run the shipped network on one frame."""
-    return Reading(*(part[0] for part in _reader()(Features(*(part[None] for part in features)))))
+    return Reading(*(part[0] for part in _network()(Features(*(part[None] for part in features)))))
