@@ -15,7 +15,7 @@ from torchpatch.whiteness import REDUCTIONS, as_pair, reduce_images
 
 _DOUBT_PATCH = 8
 # Chosen on held-out training images: a phone's, in colour and made grey, and simulated sensors'.
-_DOUBT_IF_LINKED, _DOUBT_PER_RIPPLE, _MOST_DOUBT_UNLINKED = 1.5, 0.5, 0.35
+_DOUBT_IF_LINKED, _DOUBT_PER_RIPPLE, _MOST_DOUBT_UNLINKED = 1.25, 0.5, 0.35
 
 
 class RecorruptionLoss(nn.Module):
@@ -32,7 +32,7 @@ class RecorruptionLoss(nn.Module):
         doubt: The share by which the noise's variance may be wrong in any one patch. The loss adds the most that such
             an error could hide: `2 doubt sigma |J n|` for each 8×8 patch, where `J n` is the added noise that gets
             through. More smooths more. By default it is 0, except for an estimated `NoiseModel` of correlated
-            noise: there it is up to 0.35, or 1.5 for a colour camera. Set it to 0 to estimate the MSE alone.
+            noise: there it is up to 0.35, or 1.25 for a colour camera. Set it to 0 to estimate the MSE alone.
         whiteness_weight: The weight of a term that lowers the W-score of what is removed, in units of the noise's
             variance. From 0.01 to 0.1 it costs next to no PSNR. It needs images of at least 15×15.
         relative: Whether each image's value is divided by its noise's variance. Faint and strong noise then count
