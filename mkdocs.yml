@@ -41,6 +41,7 @@ nav:
       - Adapt to your own data: adapt.md
       - Train on your own data: training.md
       - Compare denoisers: evaluate.md
+      - Train with no clean image: noisy-only.md
       - Write your own denoiser: own-denoiser.md
       - Plug and play: plug-and-play.md
   - Methods:

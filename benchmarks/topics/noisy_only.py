@@ -19,7 +19,9 @@ from torchmetrics.functional.image import structural_similarity_index_measure
 
 import torchpatch as tp
 from benchmarks.protocol import add_noise, load, load_set, print_table, psnr
+from torchpatch.denoisers.blind import white_noise_task
 from torchpatch.lightning import DenoisingData, DenoisingModule, LossTerm, ResidualCNN
+from torchpatch.lightning.real_noise import batch_noise
 
 _SIGMA = 25 / 255
 _PHOTONS, _READ_NOISE = 50, 0.03
@@ -29,6 +31,16 @@ _QUIET = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar",
 _COLUMNS = ["Loss", "PSNR for each seed", "PSNR", "dB under clean targets", "On the worst image", "SSIM", "W-score"]
 
 Pair = tuple[Tensor, Tensor]  # noisy, then clean
+
+
+class _OnWhitenedTargets(DenoisingModule):
+    """Clean targets, whitened as the noisy crops are. On a phone's noise this beats training through all of `Blind`."""
+
+    def training_step(self, batch: dict[str, Any], batch_idx: int) -> Tensor:
+        blind: Any = self.model
+        noise = batch_noise(batch["noise"])
+        task, target = (white_noise_task(blind, batch[kind], None, noise) for kind in ("noisy", "clean"))
+        return ((blind.denoiser(task.image, task.told_sigma) - target.image) / task.sigma).square().mean()
 
 
 class _DeepInverse(nn.Module):
@@ -76,11 +88,12 @@ class _Study:
         if is_watched and seed in self._watched:
             return self._watched[seed]
         torch.manual_seed(seed)
-        channels, is_supervised = self.test[0][0].shape[1], loss in ("mse", "log_mse")
-        losses: Any = {loss: 1.0} if isinstance(loss, str) else loss
+        channels, is_supervised = self.test[0][0].shape[1], loss in ("mse", "log_mse", _OnWhitenedTargets)
+        kind, losses = (loss, None) if loss is _OnWhitenedTargets else (DenoisingModule, loss)
+        losses = {loss: 1.0} if isinstance(loss, str) else losses
         network = ResidualCNN(channels=channels)
         run = _Run(self, tp.Blind(network) if self.sigma is None else network)
-        module = DenoisingModule(run.model, losses=losses, learning_rate=0.005, warmup_steps=20)
+        module = kind(run.model, losses=losses, learning_rate=0.005, warmup_steps=20)
         if is_supervised not in self._data:  # it keeps the noise models from one run to the next
             self._data[is_supervised] = DenoisingData(
                 noisy_dir=self.folder / "noisy",
@@ -195,7 +208,8 @@ def quality(data: Path) -> None:
         white, phone = study(_simulated(data, _white), _SIGMA), study(_phone(data))
         sensor, few = (study(_simulated(data, _poisson_gaussian, count)) for count in (_TRAINING_IMAGES, _FEW_IMAGES))
         losses = {"Clean targets": "log_mse", "`RecorruptionLoss`": "recorruption"}
-        print_table("A CNN on a phone's noise with estimated models", _COLUMNS, phone.rows(losses))
+        rows = phone.rows(losses | {"Clean targets": _OnWhitenedTargets})
+        print_table("A CNN on a phone's noise with estimated models", _COLUMNS, rows)
         print_table("A CNN on Poisson-Gaussian noise with estimated models, Set12", _COLUMNS, sensor.rows(losses))
         print_table("A CNN on white noise of sigma 25, Set12", _COLUMNS, white.rows(_white_losses()))
         studies = {"Phone": phone, "Poisson-Gaussian": sensor, "Poisson-Gaussian, two files": few}
