@@ -9,7 +9,7 @@ model:
       init_args:
         loss:
           class_path: torchpatch.RecorruptionLoss
-          init_args: {whiteness_weight: 0.03, relative: true}
+          init_args: {whiteness_weight: 0.1, relative: true}
   learning_rate: 0.004
   warmup_steps: 20
 data:
