@@ -38,8 +38,9 @@ def quality(data: Path) -> None:
 def speed(data: Path) -> None:
     images, noisy = protocol.load_set(data / "set12"), protocol.speed_image(data)
     cv2.setNumThreads(torch.get_num_threads())
-    ours = ("WienerNet", "CascadeNet", "Cascade", "CAWF", "AWF", "RCR", "AdaptiveNLM")
+    ours = ("CascadeNet", "Cascade", "CAWF", "AWF", "RCR", "AdaptiveNLM")
     methods: dict[str, protocol.Method] = {
+        "`WienerNet`": tp.denoise,
         **{f"`{name}`": getattr(tp, name)() for name in ours},
         "FFDNet, a small network": peers.FFDNet(data),
         "The bm3d package": peers.bm3d,

@@ -12,11 +12,12 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 from unittest import mock
 
 import cv2
 import torch
+from torch import Tensor
 from torchvision.transforms.v2.functional import center_crop
 
 import torchpatch as tp
@@ -45,6 +46,31 @@ RATIOS = {
     "The command's time on a 256×256 file, over `import torch`": ("command", "import torch"),
     "The same on the first run ever, which compiles": ("first command", "import torch"),
 }
+
+
+def quality(data: Path) -> None:
+    """Naming a back end keeps `denoise` in float32. Without AMX, both runs are."""
+
+    def row(name: str, cleans: list[Tensor], noisy: list[Tensor], sigma: float | None = None) -> list[object]:
+        losses = []
+        for clean, image in zip(cleans, noisy, strict=True):
+            with tp.use_backend("numba"):
+                exact = protocol.psnr(tp.denoise(image, sigma), clean)
+            losses.append(exact - protocol.psnr(tp.denoise(image, sigma), clean))
+        return [name, f"{mean(losses):z.3f}", f"{max(losses):z.3f}"]
+
+    def rows() -> Iterator[list[object]]:
+        images = protocol.load_set(data / "set12")
+        for level in (5, 75):
+            noisy = [protocol.add_noise(clean, level / 255, seed) for seed, clean in enumerate(images)]
+            yield row(f"Set12, sigma {level}", images, noisy, level / 255)
+        for name in ("camera_noise", "phone_noise/test"):
+            cleans, noisy = (
+                [*map(protocol.load, sorted((data / name).glob(f"*_{kind}.png")))] for kind in ("clean", "noisy")
+            )
+            yield row(f"`{name}`", cleans, noisy)
+
+    protocol.print_table("What bfloat16 costs the default, dB", ["Set", "Mean", "Worst image"], rows())
 
 
 def speed(data: Path) -> None:

@@ -65,7 +65,8 @@ def test_a_second_derivative_is_that_of_torch():
             result = convolve(convolve_and_activate(features, weight), weight, skip=features)
         (gradient,) = torch.autograd.grad(result.square().sum(), features, create_graph=True)
         found.append(torch.autograd.grad(gradient.square().sum(), (features, weight)))
-    assert_close(*found, rtol=1e-3, atol=1e-2)
+    # Each is a long float32 sum, whose rounding goes with the largest term and not with the result.
+    assert_close(*found, rtol=1e-3, atol=1e-3)
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)

@@ -187,7 +187,7 @@ class TestPhotonCounts:
 
     def test_units_do_not_matter(self, rng):
         counts = rng.poisson(cells()).astype(float)
-        np.testing.assert_allclose((tp.denoise(100 + 7 * counts) - 100) / 7, tp.denoise(counts), atol=0.02)
+        np.testing.assert_allclose((tp.denoise(100 + 7 * counts) - 100) / 7, tp.denoise(counts), atol=1e-4)
 
     def test_black_and_white_text_is_not_counts(self, rng):
         page = (frames.text(rng, 96) < 0.5).astype(np.uint8)
