@@ -43,6 +43,7 @@ def test_a_timing_lasts_until_the_queued_work_is_done(monkeypatch):
     assert timing.best_times(calls, 1, synchronize) == {"short": 2, "long": 7}
 
 
+@pytest.mark.slow
 def test_the_check_needs_no_extra_package_and_records_what_ran(tmp_path):
     missing = "PIL", "tifffile", "imagecodecs", "torchvision", "torchmetrics", "typer", "rich", "skimage", "matplotlib"
     for name in missing:
@@ -87,6 +88,7 @@ def test_the_check_sees_a_gradient_that_is_one_percent_off(monkeypatch):
     ] * 3
 
 
+@pytest.mark.slow
 def test_jobs_go_on_past_an_error_and_a_crash_and_stop_at_the_deadline():
     work = partial(int, "x"), partial(os._exit, 3), partial(list, [{"passed": True}]), partial(time.sleep, 600), list
     found = jobs.run_jobs(

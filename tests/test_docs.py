@@ -21,6 +21,8 @@ from torchpatch.cli import app
 from torchpatch.io import write_image
 from train.cli import main as train
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(python|console|yaml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

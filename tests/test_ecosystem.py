@@ -199,6 +199,7 @@ def total_variation():
     return pytest.importorskip("deepinv").models.TVDenoiser(n_it_max=300, crit=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [lambda: sigma_filter, total_variation], ids=["function", "deepinverse"])
 def test_a_foreign_method_works_in_tiles_on_real_noise(build):
     (noisy, clean), method, shapes = photons(), build(), set()
@@ -240,6 +241,7 @@ def test_blind_hands_on_every_statistic_of_the_whole_image():
     assert {round(float(mean / statistics["mean"]), 2) for mean in fade.means} == {1.0}
 
 
+@pytest.mark.slow
 def test_tuning_cawf_with_no_options_improves_it():
     clean, cawf = scene(64, 64), tp.CAWF()
     noisy = add_noise(clean)
@@ -248,6 +250,7 @@ def test_tuning_cawf_with_no_options_improves_it():
     assert psnr(cawf(noisy, 0.1), clean) > before + 0.1
 
 
+@pytest.mark.slow
 def test_nothing_asks_a_denoiser_for_its_class():
     methods = {name for name in tp.__all__ if tp.Denoiser in getattr(getattr(tp, name), "__mro__", ())[1:]}
     assert {"CAWF", "Blind"} < methods

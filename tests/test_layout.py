@@ -45,6 +45,7 @@ def imported_parts(path):
             yield part if part in DEPTHS else getattr(tp, part).__module__.split(".")[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", sorted(DEPTHS))
 def test_imports_point_down(part):
     files = [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]
@@ -88,6 +89,7 @@ def test_every_part_has_a_layer():
     assert {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")} == set(DEPTHS)
 
 
+@pytest.mark.slow
 def test_building_a_denoiser_loads_no_more_than_torch_and_numpy():
     program = "import sys, torchpatch as tp; tp.NLM(), tp.CascadeNet(), tp.WhitenessLoss(); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
@@ -95,6 +97,7 @@ def test_building_a_denoiser_loads_no_more_than_torch_and_numpy():
     assert not {"numba", "matplotlib", "lightning", "torchmetrics", "torchvision", "PIL", "typer"} & set(loaded)
 
 
+@pytest.mark.slow
 def test_plot_loads_on_first_use_and_not_with_the_other_names():
     program = (
         "import inspect, sys, torchpatch as tp; from torchpatch import *; inspect.getmembers(tp); "

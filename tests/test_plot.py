@@ -22,6 +22,7 @@ DRAWINGS = {
 
 @pytest.fixture(autouse=True)
 def _close_figures():
+    pyplot.close("all")  # other modules' tests may have left some
     yield
     pyplot.close("all")
 

@@ -27,6 +27,7 @@ def tuned_bandwidth(noisy, sigma=0.1, loss="whiteness", **options):
     return denoiser.bandwidth.item()
 
 
+@pytest.mark.slow
 @both_losses
 @pytest.mark.parametrize("factor", [0.2, 5])
 def test_it_finds_the_best_bandwidth_from_far_away(loss, factor):
@@ -53,6 +54,7 @@ def test_the_history_is_the_whiteness_loss():
     assert tp.tune(denoiser, noisy, 0.1, steps=1) == pytest.approx([expected])
 
 
+@pytest.mark.slow
 @both_losses
 def test_crops_stand_in_for_a_large_image(loss, monkeypatch):
     noisy = add_noise(textured(200))
@@ -72,6 +74,7 @@ def test_crops_are_few_and_avoid_what_holds_no_noise():
     assert crops.noisy_pixels(batch, sigma).flatten(1).any(1).all()
 
 
+@pytest.mark.slow
 @both_losses
 @pytest.mark.parametrize("kind", ["units", "background", "nan", "mask", "sigma map", "estimated"])
 def test_the_result_depends_only_on_the_noisy_part(kind, loss):

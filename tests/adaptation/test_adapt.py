@@ -19,6 +19,8 @@ from torchpatch.adaptation.training import Budget, Stage
 from torchpatch.cli import app
 from torchpatch.io import read_image, write_image
 
+pytestmark = pytest.mark.slow
+
 CLEAN = scene(48, 48).expand(24, -1, -1, -1)
 
 

@@ -1,5 +1,6 @@
 """The Winograd kernel against torch's own convolution."""
 
+import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -14,6 +15,7 @@ def with_gradients(result, inputs):
     return result, *torch.autograd.grad(result.sin().sum(), inputs)
 
 
+@pytest.mark.slow
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(
     shape=st.tuples(st.integers(1, 3), st.integers(1, 30), st.integers(1, 30)),
@@ -47,6 +49,7 @@ def test_the_thread_count_changes_no_value():
         torch.set_num_threads(threads)
 
 
+@pytest.mark.slow
 def test_it_compiles_with_its_backward_pass():
     features, weight = torch.randn(1, 6, 7, 16, requires_grad=True), torch.randn(16, 16, 3, 3, requires_grad=True)
 

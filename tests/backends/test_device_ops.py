@@ -13,6 +13,8 @@ from tests.support.audit import MOST_MATRICES, DeviceAudit, PrecisionAudit
 from torchpatch.checks import to_device
 from torchpatch.ops.solves import eigh
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"patch_size": 3, "search_size": 5, "num_patches": 4}
 PIXELS = [(1, 2), (5, 7)]
 

@@ -109,6 +109,7 @@ def test_what_is_compiled_ahead_is_what_the_default_calls():
         assert signature in ahead.kernel_named(name).signatures
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.cpu_count() == 1, reason="one core gains nothing")
 def test_another_process_fills_an_empty_cache_and_needs_no_torch(tmp_path):
     program = """

@@ -35,6 +35,7 @@ def test_a_change_to_an_imported_file_compiles_again(run):
     assert [run(), run(), run(2), run(2)] == [(11, False), (11, True), (12, False), (12, True)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
 @pytest.mark.parametrize(
     "damage", [lambda data: b"", lambda data: data[:40], lambda data: data[:-90] + bytes(40) + data[-50:]]

@@ -53,6 +53,7 @@ class TestSelection:
             doubled_by_the_kernel(torch.ones((), device="meta"))
         assert used == {"doubled": "torch"}
 
+    @pytest.mark.slow
     def test_a_compiled_layer_reports_its_kernels(self):
         layer = torch.compile(tp.NLM(search_size=3), fullgraph=True, backend="aot_eager")
         for _ in range(2):

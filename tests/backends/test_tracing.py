@@ -11,6 +11,8 @@ import torchpatch as tp
 from tests.support.images import add_noise, psnr, scene
 from torchpatch.ops.solves import _invert_by_elimination
 
+pytestmark = pytest.mark.slow
+
 LAYERS = {
     "NonLocal": lambda: nn.Sequential(nn.Conv2d(1, 4, 3, padding=1), tp.NonLocal(4, search_size=3)),
     "NLM": lambda: nn.Sequential(tp.NLM(patch_size=3, search_size=5).hold_sigma(0.1)),

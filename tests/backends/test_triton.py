@@ -14,6 +14,8 @@ from benchmarks.layers import LAYERS
 from benchmarks.modelled import cost_of
 from torchpatch.backends.triton import kernels
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("triton", reason="torch brings it only on Linux")
 
 

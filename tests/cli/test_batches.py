@@ -42,6 +42,7 @@ def kill_at(count, *arguments):
         run("denoise", *arguments, status=130)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "options", "stops"),
     [

@@ -157,6 +157,7 @@ def test_a_sigma_on_the_wrong_scale_gets_a_warning():
     assert "own units" in run("denoise", "photo.png", "--method", "nlm", "--sigma", "0.1").stderr
 
 
+@pytest.mark.slow
 def test_blur_and_psf():
     np.save("psf.npy", 7 * tp.gaussian_psf(1.0).numpy())
     assert "(deblur" in run("denoise", "photo.png", "-o", "blur.png", "--blur", "1").stdout

@@ -43,6 +43,7 @@ def use_the_disk_at_once(monkeypatch):
     monkeypatch.setattr(scratch, "_BYTES_BETWEEN_RELEASES", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [(), ("--dtype", "float32")])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_the_file_is_the_same_byte_for_byte(layout, options, monkeypatch):
@@ -94,6 +95,7 @@ OTHER_FORMATS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("room", [1000, 12], ids=["on disk", "the disk fills up"])
 @pytest.mark.parametrize("name", OTHER_FORMATS)
 def test_other_formats_use_the_disk_too(name, room, monkeypatch):

@@ -207,6 +207,7 @@ class TestContract:
         derivatives.assert_modes_agree(blind.double(), noisy.double())
         derivatives.assert_vmap_equals_a_loop(blind, torch.cat([noisy, add_noise(scene(40, 40, 3))]).double())
 
+    @pytest.mark.slow
     def test_export_with_a_dynamic_batch(self):
         noisy, blind = photon_noise(scene(40, 40).expand(3, -1, -1, -1)), tp.Blind(box)
         program = torch.export.export(blind, (noisy[:2].clone(),), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
@@ -231,6 +232,7 @@ class TestContract:
         tile = blind(noisy[..., : 100 + blind.reach], **blind.image_statistics(noisy))
         assert_close(tile[..., :100], blind(noisy)[..., :100], atol=3e-4, rtol=0)
 
+    @pytest.mark.slow
     def test_fake_tensors_compile_and_copies(self):
         noisy, blind = photon_noise(scene(48, 48, 3)), tp.Blind(box)
         with FakeTensorMode():

@@ -74,6 +74,7 @@ def test_the_weights_give_the_single_pixel_estimate(channels):
     assert all(parameter.grad.abs() > 0 for parameter in layer.parameters())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"aggregate": False, "stride": 2}, {"distance": "wdm"}, {"masked": True}])
 def test_gradcheck_on_indefinite_groups_with_a_psf(backend, options):
     options = dict(options)
@@ -158,6 +159,7 @@ def test_presets_follow_table_1():
 
 
 class TestMask:
+    @pytest.mark.slow
     def test_it_is_close_to_the_dense_system(self):
         clean = scene(14, 14, dtype=torch.float64)
         noisy, options = (
@@ -175,6 +177,7 @@ class TestMask:
         assert_close(half, interpolate(image, [(length + 1) // 2 for length in size], mode="area"))
         assert_close(missing._enlarged(half, size), interpolate(half, size, mode="bilinear"))
 
+    @pytest.mark.slow
     def test_forward_mode_and_vmap_with_a_psf_and_no_sigma(self):
         layer, mask = tp.CAWF(psf=LOPSIDED_PSF, **SMALL).double(), torch.rand(9, 11) > 0.2
         noisy = torch.stack([noisy_scene(), noisy_scene().flip(-1)]).requires_grad_()

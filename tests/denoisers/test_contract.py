@@ -200,6 +200,7 @@ class TestValues:
 
 
 class TestGradients:
+    @pytest.mark.slow
     @pytest.mark.parametrize("channels", [1, 3])
     def test_gradcheck(self, denoiser, noisy_scene, channels):
         denoiser.double()
@@ -237,6 +238,7 @@ class TestGradients:
         with tp.use_backend("torch"):
             assert_close(on_kernels, run(), rtol=1e-6, atol=1e-6)
 
+    @pytest.mark.slow
     def test_second_derivatives_on_the_torch_back_end(self, denoiser, noisy_scene):
         denoiser.double()
         noisy = noisy_scene(13, 14).requires_grad_()
@@ -244,6 +246,7 @@ class TestGradients:
         with tp.use_backend("torch"):
             assert torch.autograd.gradgradcheck(lambda y: denoiser(y, 0.1, **options), noisy, eps=1e-7, fast_mode=True)
 
+    @pytest.mark.slow
     def test_a_second_derivative_of_the_kernels_is_that_of_torch(self, denoiser, noisy_scene):
         noisy = noisy_scene(13, 14).requires_grad_()
         options, found = with_learned_constants(denoiser, noisy), []
@@ -272,10 +275,12 @@ class TestTransforms:
         denoiser.double()
         return functools.partial(denoiser, **with_learned_constants(denoiser, noisy_scene()))
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(("channels", "sigma"), [(3, 0.1), (1, None)])
     def test_every_derivative_agrees_with_autograd(self, layer, noisy_scene, channels, sigma):
         derivatives.assert_modes_agree(lambda y: layer(y, sigma), noisy_scene(9, 10, channels))
 
+    @pytest.mark.slow
     def test_derivatives_by_sigma_and_the_parameters(self, denoiser, layer, noisy_scene):
         noisy, values = noisy_scene(9, 10), tunables(denoiser)
 
@@ -285,6 +290,7 @@ class TestTransforms:
 
         derivatives.assert_modes_agree(run, noisy.new_zeros(1 + len(values)))
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("sigma", [0.1, None])
     def test_vmap_equals_a_loop(self, denoiser, noisy_scene, sigma):
         denoiser.double()
@@ -318,12 +324,14 @@ class TestTorchFeatures:
         for twin in (reloaded, copy.deepcopy(denoiser), pickle.loads(pickle.dumps(denoiser))):
             assert_close(twin(noisy, 0.1), denoiser(noisy, 0.1))
 
+    @pytest.mark.slow
     def test_compile(self, denoiser, noisy_scene):
         torch.compiler.reset()
         noisy = noisy_scene().requires_grad_()
         results = torch.compile(denoiser, backend="aot_eager", fullgraph=True)(noisy, 0.1), denoiser(noisy, 0.1)
         assert_close(*((result, *torch.autograd.grad(result.square().sum(), noisy)) for result in results))
 
+    @pytest.mark.slow
     def test_export_with_a_dynamic_batch(self, denoiser, noisy_scene):
         noisy = noisy_scene(9, 10, batch=3)
         sigma, batch = noisy.new_tensor([0.1, 0.2, 0.05]), {0: torch.export.Dim.DYNAMIC}
@@ -355,6 +363,7 @@ class TestTorchFeatures:
         context.Process(target=_denoise_in_child, args=(denoiser, noisy, results), daemon=True).start()
         assert_close(noisy.new_tensor(results.get(timeout=120)), expected)
 
+    @pytest.mark.slow
     def test_the_torch_path_stays_on_its_device_and_reads_no_values(self, denoiser):
         with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
             state = {name: torch.empty(value.shape, device="cuda") for name, value in denoiser.state_dict().items()}

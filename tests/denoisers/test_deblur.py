@@ -161,6 +161,7 @@ def test_jpeg_compression_counts_as_noise(quality):
 
 
 class TestGradients:
+    @pytest.mark.slow
     @pytest.mark.parametrize("shape", [(1, 2, 7, 8), (1, 1, 3, 5, 6)])
     def test_they_reach_the_image_sigma_and_the_psf(self, shape):
         layer, mask = small(), torch.rand(shape) > 0.1

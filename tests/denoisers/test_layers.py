@@ -57,6 +57,7 @@ class TestHeldSigma:
             assert_close(twin(noisy), layer(noisy))
             assert twin.raw_held_sigma.requires_grad == learn
 
+    @pytest.mark.slow
     def test_it_compiles_and_exports(self, noisy):
         layer = tp.NLM(search_size=5, sigma=0.3)
         for network in (layer, nn.Sequential(layer)):
@@ -136,6 +137,7 @@ class TestComplex:
         assert_close(layer(image * (0.6 + 0.8j), 0.1), layer(image, 0.1) * (0.6 + 0.8j))
         assert torch.autograd.gradcheck(lambda y: layer(y, 0.1), image.requires_grad_(), fast_mode=True)
 
+    @pytest.mark.slow
     def test_losses_and_tuning(self, noisy, image):
         def measure(y):
             layer = DENOISERS["nlm"]()

@@ -99,6 +99,7 @@ def test_a_map_of_the_wrong_shape_is_refused(name):
         tp.functional.nlm(noisy_image(), 0.1, **{name: torch.ones(1, 7, 6)})
 
 
+@pytest.mark.slow
 def test_export_with_a_dynamic_size(backend):
     layer, free = tp.NLM(search_size=3), torch.export.Dim.DYNAMIC
     program = torch.export.export(layer, (torch.rand(2, 1, 20, 24), 0.2), dynamic_shapes=({2: free, 3: free}, None))

@@ -62,6 +62,7 @@ def test_transforms(block):
     derivatives.assert_defaults_do_not_matter(block, features())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [0.01, 1, 1000])
 def test_it_starts_near_the_identity_and_every_parameter_learns(scale):
     block, image = tp.NonLocal(16), scale * torch.randn(1, 16, 16, 16).relu()

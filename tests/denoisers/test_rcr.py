@@ -15,6 +15,7 @@ def noisy_scene(height=20, width=23, channels=1, batch=1):
     return add_noise(scene(height, width, channels, batch, torch.float64))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("weight", "stride", "stopping"),
     [(1.0, 2, "projection"), (1.0, 1, "power"), (0.0, 2, "power"), (3.0, 3, "projection")],

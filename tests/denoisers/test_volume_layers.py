@@ -54,6 +54,7 @@ def test_blind_gains_from_the_other_pages_and_keeps_volumes_apart(kind):
     assert psnr(together[1:], blind(noisy[1:])) > 60  # rounding can flip a near tie between two patches
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_blind", [False, True])
 def test_tune_repairs_a_bandwidth_on_a_volume_with_a_hole(is_blind):
     clean, nlm = still(18, 32, 32), tp.NLM(search_size=5, bandwidth=30.0)

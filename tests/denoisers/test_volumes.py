@@ -68,6 +68,7 @@ def literal_search(volume, side, stride, search_size, count, frames):
     return groups
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("pages", "frames"), [(2, 2), (5, 3), (5, 4)])
 @pytest.mark.parametrize("flat", [False, True])
 def test_the_search_equals_a_literal_loop(backend, monkeypatch, pages, frames, flat):
@@ -213,6 +214,7 @@ def test_small_volumes(denoiser, shape):
     assert result.isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "pages"), [*((name, 2) for name in DENOISERS), ("cascade", 13), ("wiener-net", 16)])
 def test_gradcheck(name, pages):
     denoiser = configured(DENOISERS[name]().double(), isotropic=True)
@@ -240,6 +242,7 @@ def test_vmap_equals_a_loop(name):
     derivatives.assert_vmap_equals_a_loop(lambda y: denoiser(y[None], 0.1)[0], add_noise(still(2, batch=2)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nlm", "wiener-net"])
 def test_a_volume_compiles(name):
     denoiser, noisy = DENOISERS[name](), add_noise(still(2, dtype=torch.float32))
@@ -273,7 +276,7 @@ def test_slicing_along_every_axis_helps_a_ball(method):
 
 
 @pytest.mark.parametrize(
-    "method", [tp.RCR, tp.AdaptiveNLM, tp.AWF, lambda: tp.CAWF(distance="l1"), lambda: tp.Blind(tp.NLM())]
+    "method", [tp.RCR, tp.AdaptiveNLM, tp.AWF, lambda: tp.CAWF(distance="l1"), lambda: tp.Blind(tp.RCR())]
 )
 def test_a_method_with_no_3d_form_says_so(method):
     assert not method().takes_volumes

@@ -54,6 +54,7 @@ def test_noise_that_was_white_already_is_treated_as_white(model, channels, monke
     assert_close(model(noisy, 0.1, real_noise=nothing), model(noisy, 0.1))
 
 
+@pytest.mark.slow
 def test_being_told_about_a_phones_noise_helps(model):
     told, untold = tp.Blind(model), tp.Blind(lambda image, sigma: model(image, sigma))
     gains = [psnr(told(noisy), clean) - psnr(untold(noisy), clean) for noisy, clean in map(through_a_phone, range(5))]

@@ -60,6 +60,7 @@ def test_a_method_that_beats_the_default_is_ranked_above_it():
     assert tp.evaluate(methods, noisy, sigma=0.1).best == "repeats"
 
 
+@pytest.mark.slow
 def test_correlated_noise_is_not_taken_for_detail():
     clean = scene(128, 128)
     noisy = clean + 0.2 * blur(torch.randn(clean.shape))
@@ -124,6 +125,7 @@ def test_an_image_with_no_noise_is_best_left_alone():
         assert tp.evaluate({"blur": blur, "nothing": nn.Identity()}, torch.eye(32).cumsum(1)).best == "nothing"
 
 
+@pytest.mark.slow
 def test_names_stay_text(tmp_path):
     names = ["=1+1", "<b>$\\nonsense$", 'two\nlines, "quoted"\x1b']
     result = tp.evaluate(dict.fromkeys(names, blur), [NOISY[..., :32, :32]] * 2, sigma=0.1)

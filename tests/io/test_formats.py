@@ -50,6 +50,7 @@ def test_every_format_is_tested(tmp_path):
     assert {format_of_name(tmp_path / f"a{suffix}") for suffix in SUFFIXES} == set(FORMATS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", HOLDS)
 @settings(max_examples=12)
 @given(data=st.data())
@@ -78,6 +79,7 @@ def test_a_cut_file_gets_one_clear_line_unless_only_padding_went(tmp_path, suffi
             np.testing.assert_array_equal(read_image(path), whole)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_a_changed_byte_gives_a_result_or_one_line_and_nothing_else(tmp_path, suffix, capfd, caplog):
     write_image(path := tmp_path / f"image{suffix}", random_pixels((9, 8)))

@@ -21,7 +21,10 @@ from torchpatch.lightning import DenoisingModule
 from torchpatch.lightning.cli import main
 from torchpatch.lightning.config_files import SHIPPED
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|logging interval|args parameter)")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|logging interval|args parameter)"),
+]
 ROOT = Path(__file__).parents[2]
 SMALL = [
     "--data.batch_size=2",

@@ -218,6 +218,7 @@ def test_blind_improves_on_pairs_on_noisy_images_and_on_clean_ones(photons, kind
     assert trainer().test(module, pairs, verbose=False)[0]["test/psnr"] > before + 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["16-true", "bf16-true"])
 @pytest.mark.parametrize("build", [lambda: ResidualCNN(width=4, depth=2), lambda: tp.NLM(bandwidth=0.1, search_size=5)])
 def test_weights_in_16_bits_learn_as_in_32(images, precision, build):

@@ -71,6 +71,7 @@ def share_of_error_left(path):
     return after / before
 
 
+@pytest.mark.slow
 def test_the_best_checkpoint_denoises_and_the_log_has_pictures(capsys):
     fit()
     command = suggested_command(capsys)
@@ -84,6 +85,7 @@ def test_the_best_checkpoint_denoises_and_the_log_has_pictures(capsys):
     assert torch.load(command[-1], weights_only=True)["global_step"] == best.step + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", ["Plain", "Told"])
 def test_any_module_can_be_the_model(network, capsys):
     Path("own_networks.py").write_text(OWN_NETWORKS)

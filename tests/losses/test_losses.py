@@ -190,6 +190,7 @@ def test_transforms_and_torchs_defaults(loss, sigma, backend):
     derivatives.assert_defaults_do_not_matter(lambda y: loss(y, sigma), noisy.float())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [tp.WhitenessLoss, tp.WDMLoss, tp.ResidualCorrelationLoss])
 def test_export_with_a_dynamic_batch(kind, backend):
     loss, images, batch = kind(patch_size=4), torch.randn(2, 3, 2, 8, 9), {0: torch.export.Dim.DYNAMIC}

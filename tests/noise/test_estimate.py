@@ -71,6 +71,7 @@ def test_the_verdict_tells_sure_from_clean_from_unsure():
     assert undecided.upper[0] > 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smear", [0, 0.8])
 def test_the_bounds_hold_and_narrow_as_the_frame_grows(rng, photograph, smear):
     held, widths = [], {32: [], 128: []}
@@ -99,6 +100,7 @@ def test_a_moved_frame_gets_the_same_estimate(rng, photograph, smear):
         assert estimate(pixels).sigmas.mean() == pytest.approx(estimate(noisy).sigmas.mean().item(), rel=0.03), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["ramp", "corners", "centre", "seam"])
 def test_an_uneven_level_costs_little_against_the_true_map(rng, photograph, shape):
     y, x = np.mgrid[-1:1:256j, -1:1:256j]

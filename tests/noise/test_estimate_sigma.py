@@ -86,6 +86,7 @@ def test_an_empty_batch_and_no_gradient():
     assert not tp.estimate_sigma(torch.rand(1, 8, 8, requires_grad=True)).requires_grad
 
 
+@pytest.mark.slow
 def test_no_value_is_read_on_the_host():
     with FakeTensorMode():
         assert tp.estimate_sigma(torch.empty(2, 3, 40, 50)).shape == (2,)

@@ -116,6 +116,7 @@ def test_the_solves_have_two_orders_of_derivative_and_refuse_a_third(modes):
         third(second(first(by_equation)))(step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [tp.CAWF, tp.Cascade, lambda: tp.CAWF(distance="l1", search_size=5)])
 def test_chunks_and_solver_batches_change_nothing(monkeypatch, build):
     layer, noisy = build().double(), noisy_scene(14, 15, channels=2, batch=2).requires_grad_()
@@ -141,6 +142,7 @@ def test_a_vectorised_backward_pass(build):
     assert_close(torch.autograd.grad(result, noisy, directions, is_grads_batched=True)[0], torch.stack(singly))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("g++"), reason="Inductor needs a C++ compiler")
 def test_inductor_keeps_the_order_of_matches():
     guide, grid = (2 * noisy_scene(9, 10, channels=2)).round().float(), PatchGrid((9, 10), 3, 2)

@@ -57,6 +57,7 @@ def test_tiles_join_up(measure, size, monkeypatch):
     assert_back_ends_agree(inputs(window, *size), window, "one")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("measure", ["uniform", "wdm"])
 @pytest.mark.parametrize("self_weight", ["one", "max"])
 def test_every_kind_of_derivative_crosses_tiles(measure, self_weight, monkeypatch):
@@ -73,6 +74,7 @@ def test_every_kind_of_derivative_crosses_tiles(measure, self_weight, monkeypatc
         assert torch.autograd.gradcheck(average, values, eps=1e-7, fast_mode=True, check_batched_grad=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layer", [tp.NLM, functools.partial(tp.NLM, distance="wdm"), tp.AdaptiveNLM])
 def test_the_compiled_graph_does_not_grow_with_the_window(layer):
     sizes = []

@@ -41,6 +41,7 @@ def test_auto_is_deblur_and_a_named_method_is_not():
     assert psnr(tp.denoise(blurred, 0.005, psf=DISC, method="cawf"), expected) > 70
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.005, None])
 def test_tiles_leave_no_seam(sigma):
     _, blurred = pair(46, 330)
@@ -67,6 +68,7 @@ def test_a_measured_psf_is_prepared_with_a_warning():
     assert psnr(result, tp.denoise(blurred, 0.005, psf=psf)) > 45
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_linear", [False, True])
 def test_a_photograph_is_deblurred_in_the_light_in_which_it_was_blurred(is_linear):
     scene, psf = (1.4 * shapes(80, 80) - 0.2).clamp(0.03, 0.97), tp.motion_psf(9, 20)
@@ -96,6 +98,7 @@ def test_a_hot_pixel_and_a_hole_leave_no_ghosts():
     assert psnr(result, expected) > 42
 
 
+@pytest.mark.slow
 def test_a_deep_volume_is_deconvolved_in_windows(monkeypatch):
     sharp, counts = volume(70)
     monkeypatch.setattr(deblurring, "_MOST_PAGES", 24)

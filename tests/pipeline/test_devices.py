@@ -170,6 +170,7 @@ class TestCommands:
         assert (result.exit_code, "triton needs a GPU" in result.stderr) == (2, True)
 
 
+@pytest.mark.slow
 def test_an_array_needs_no_codec_and_no_optional_library():
     program = """
 import sys, numpy as np, torch, torchpatch as tp

@@ -17,6 +17,8 @@ from tests.support.files import rms
 from torchpatch.noise.clipping import unclip
 from torchpatch.pipeline.mosaics import looks_like_mosaic
 
+pytestmark = pytest.mark.slow
+
 FRAMES = list(frames.draw_frames([skimage.data.camera() / 255], rounds=1, seed=1, sides=(32, 48, 64)))
 
 

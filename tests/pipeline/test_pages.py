@@ -19,6 +19,8 @@ from torchpatch.io import read_image, write_image
 from torchpatch.ops.tracking import find_motion
 from torchpatch.ops.volume_layout import to_montage
 
+pytestmark = pytest.mark.slow
+
 SIGMA = 10
 
 

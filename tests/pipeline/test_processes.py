@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 MANUAL = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text(encoding="utf-8")
 FIRST_CALL = "    torch.set_num_threads(2)\n    expected = [work(image) for image in images]\n    with multiprocessing"
 

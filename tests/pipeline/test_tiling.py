@@ -29,6 +29,7 @@ def test_tiles_cover_once_start_on_the_grid_and_reproduce_a_local_filter(height,
     assert torch.equal(result, local_sum(image))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [15, None])
 @pytest.mark.parametrize("method", METHODS[1:])
 def test_tiled_equals_untiled(method, sigma):

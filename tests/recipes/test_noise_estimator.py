@@ -16,6 +16,8 @@ from torchpatch.noise.estimate.network import NoiseNetwork
 from torchpatch.noise.estimate.verdict import Calibration
 from train import noise_calibration, noise_reader, noises, patterns
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def data(tmp_path_factory):

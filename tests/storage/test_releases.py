@@ -158,6 +158,7 @@ def test_a_released_checkpoint(data, tmp_path):
         assert_as_released(record.denoise(module, data), "checkpoint")
 
 
+@pytest.mark.slow
 def test_a_fresh_process_opens_old_files_without_lightning(tmp_path):
     for name in ("CascadeNet.pickle", "WDMLoss.pickle", "last.ckpt"):
         (tmp_path / name).write_bytes((RELEASE / name).read_bytes())
