@@ -1,14 +1,12 @@
 """How each kind of denoiser is called on one image, given what is known of its noise."""
 
-import inspect
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from torch import Tensor
 
 from torchpatch.evaluation.risk import Call
-from torchpatch.losses.probing import Probed
+from torchpatch.losses.probing import Probed, accepts
 from torchpatch.noise.model import NoiseModel
 from torchpatch.pipeline.arrays import denoise
 from torchpatch.pipeline.methods import Method
@@ -35,17 +33,7 @@ def call_of(method: Method, noisy: Tensor, given: Noise | None, level: float) ->
     is_blind = not getattr(denoiser, "takes_sigma", True)
     if is_blind and isinstance(given, NoiseModel):
         return Probed.of(denoiser, noisy, given).denoise
-    if is_blind or not _accepts(denoiser, 2) or (given is None and _accepts(denoiser, 1)):
+    if is_blind or not accepts(denoiser, 2) or (given is None and accepts(denoiser, 1)):
         return lambda images, _: denoiser(images)
     sigma = given if isinstance(given, float | Tensor) else level
     return lambda images, louder: denoiser(images, louder * sigma)
-
-
-def _accepts(denoiser: Callable[..., Tensor], count: int) -> bool:
-    try:
-        inspect.signature(getattr(denoiser, "forward", denoiser)).bind(*[None] * count)
-    except TypeError:
-        return False
-    except ValueError:  # it shows no signature, so it is held to the protocol
-        return count == 2
-    return True

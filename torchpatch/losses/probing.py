@@ -146,14 +146,17 @@ def _bare(denoiser: Any) -> Any:
 
 
 def _takes_sigma(denoiser: Any) -> bool:
-    if not getattr(denoiser, "takes_sigma", True):
-        return False
+    return getattr(denoiser, "takes_sigma", True) and accepts(denoiser, 2)
+
+
+def accepts(denoiser: Any, count: int) -> bool:
+    """Whether it can be called with this many arguments."""
     try:
-        inspect.signature(getattr(denoiser, "forward", denoiser)).bind(None, None)
+        inspect.signature(getattr(denoiser, "forward", denoiser)).bind(*[None] * count)
     except TypeError:
         return False
-    except ValueError:  # a traced Module or a built-in function shows no signature
-        return True
+    except ValueError:  # a traced Module or a built-in function shows no signature, so it is held to the protocol
+        return count == 2
     return True
 
 
