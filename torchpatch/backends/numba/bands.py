@@ -11,7 +11,7 @@ import numpy as np
 
 from torchpatch.backends.numba.matrices import GROUPS, some_groups
 from torchpatch.backends.numba.matrices import load as load_groups
-from torchpatch.backends.numba.runtime import routine
+from torchpatch.backends.numba.runtime import allocator, routine
 from torchpatch.backends.numba.simd import WIDTH, lane, load, splat, store, transpose
 from torchpatch.backends.threads import run_tasks
 
@@ -58,7 +58,7 @@ def run_on_bands(
     return [done[number][0] for number in range(len(tasks))]
 
 
-@routine
+@allocator
 def lane_scratch(count: int, like: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The `groups` and `starts` of `deal`, and the `scratch` of `pick`."""
     return np.empty(GROUPS, np.intp), np.empty((count, GROUPS), np.intp), np.zeros(GROUPS, like.dtype)

@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic, lower_builtin, make_attribute_wrapper, models, register_model, type_callable
 
-from torchpatch.backends.numba.runtime import routine
+from torchpatch.backends.numba.runtime import allocator
 from torchpatch.backends.numba.simd import REGISTER_WIDTH, WIDTH, Lanes, as_lanes, splat_and_load
 
 GROUPS = REGISTER_WIDTH
@@ -139,7 +139,7 @@ def _aligned_matrix(_: Any, memory: Any, rows: Any, columns: Any, step: Any) -> 
     return result(memory, types.intp, types.intp, types.intp), emit
 
 
-@routine
+@allocator
 def zeros(rows: int, columns: int, like: np.ndarray) -> Any:
     """A new matrix. Each row has `GROUPS` spare elements, which a vector copy of a patch's last row may overrun."""
     step = (columns + WIDTH) | 1

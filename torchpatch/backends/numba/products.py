@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from torchpatch.backends.numba.runtime import kernel, routine
-from torchpatch.backends.numba.simd import REGISTER_WIDTH, lane, splat_and_load, store
+from torchpatch.backends.numba.simd import REGISTER_WIDTH, lane, opaque, splat_and_load, store
 from torchpatch.backends.threads import run_tasks
 
 LINE = 16
-ROWS, _WIDE = 6, 2 * REGISTER_WIDTH  # a block of the product has its sums in 12 registers
+ROWS = 6
+_WIDEST = 4 * LINE if REGISTER_WIDTH == LINE else LINE  # a block's sums fill three quarters of the registers
 _ROWS_AT_ONCE, _TERMS_AT_ONCE = 8 * ROWS, 128  # so that both factors stay in the cache
 _TASKS_A_THREAD = 4
 
@@ -35,15 +36,16 @@ def _multiplier(columns: int) -> Any:
     ) -> None:
         """One block of a matrix product, in `ROWS` rows. `steps` are those of the left matrix's rows and columns."""
         row, column = steps
+        row2, row3, row4, row5 = opaque(2 * row), opaque(3 * row), opaque(4 * row), opaque(5 * row)
         s0 = s1 = s2 = s3 = s4 = s5 = splat(0, out)
         for _ in range(inner):
             values = load(right, start)
             s0 += lane(load(left, at), 0) * values
             s1 += lane(load(left, at + row), 0) * values
-            s2 += lane(load(left, at + 2 * row), 0) * values
-            s3 += lane(load(left, at + 3 * row), 0) * values
-            s4 += lane(load(left, at + 4 * row), 0) * values
-            s5 += lane(load(left, at + 5 * row), 0) * values
+            s2 += lane(load(left, at + row2), 0) * values
+            s3 += lane(load(left, at + row3), 0) * values
+            s4 += lane(load(left, at + row4), 0) * values
+            s5 += lane(load(left, at + row5), 0) * values
             at, start = at + column, start + right_step
         for sums in (s0, s1, s2, s3, s4, s5):
             store(out, to, sums + load(out, to) if adds else sums)
@@ -52,20 +54,26 @@ def _multiplier(columns: int) -> Any:
     return multiply
 
 
-_multiply_wide, _multiply_line = _multiplier(_WIDE), _multiplier(LINE)
-
-
 def block_columns(outputs: int) -> int:
-    """The columns in a block of the product. The networks' last layers are too narrow for AVX-512's widest."""
-    return LINE if outputs % _WIDE else _WIDE
+    """The columns in a block of the product. `outputs` is a multiple of `LINE`."""
+    return math.gcd(outputs, _WIDEST)
 
 
-@routine
-def multiply_block(columns: int, *arguments: Any) -> None:
-    if columns == LINE:
-        _multiply_line(*arguments)
-    else:
-        _multiply_wide(*arguments)
+def _up_to(widest: int) -> Any:
+    """A routine that takes the block's columns, and then the arguments of `multiply`."""
+    own, narrower = _multiplier(widest), _up_to(widest // 2) if widest > LINE else None
+
+    @routine
+    def multiply_block(columns: int, *arguments: Any) -> None:
+        if narrower is not None and columns < widest:
+            narrower(columns, *arguments)
+        else:
+            own(*arguments)
+
+    return multiply_block
+
+
+multiply_block = _up_to(_WIDEST)
 
 
 @kernel

@@ -21,8 +21,21 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def routine(function: Callable[..., Any]) -> Any:
-    """A part of a kernel, which is cached inside its callers. It compiles sooner, but Python must never call it."""
-    compiled = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    """A part of a kernel, which is cached inside its callers. It compiles sooner, but Python must never call it.
+
+    It counts no references to arrays, which would take two atomic operations for each argument. So it cannot make an
+    array, and may return one only to another routine.
+    """
+    return _compile_part(function, counts_references=False)
+
+
+def allocator(function: Callable[..., Any]) -> Any:
+    """A routine that makes arrays for a kernel."""
+    return _compile_part(function, counts_references=True)
+
+
+def _compile_part(function: Callable[..., Any], *, counts_references: bool) -> Any:
+    compiled = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=counts_references, **_OPTIONS)(function)
     resolve = compiled.get_call_template  # it would compile another copy for each constant that a caller passes
     compiled.get_call_template = lambda arguments, options: resolve(
         tuple(map(numba.types.unliteral, arguments)), options

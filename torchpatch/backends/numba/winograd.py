@@ -12,7 +12,7 @@ import numpy as np
 
 from torchpatch.backends.numba.products import LINE, ROWS, aligned, block_columns, multiply_block, product
 from torchpatch.backends.numba.runtime import kernel, routine
-from torchpatch.backends.numba.simd import REGISTER_WIDTH, prefetch, splat_and_load, store, where
+from torchpatch.backends.numba.simd import REGISTER_WIDTH, splat_and_load, store, where
 from torchpatch.backends.threads import run_tasks
 
 MODES = 36
@@ -20,7 +20,7 @@ PLAIN, PLUS_OTHER, ACTIVATED = range(3)
 
 # The polynomials are evaluated at 0, ±A, ±B and infinity. These points round far less than the usual 1 and 2.
 _A, _B = math.sqrt(0.5), math.sqrt(2)
-_TILES_AT_ONCE = 48
+_TILES_AT_ONCE = 24
 _TASKS_A_THREAD = 12  # so that a thread that starts late or is held up leaves its share to the others
 _splat, _load = splat_and_load(REGISTER_WIDTH)
 
@@ -101,7 +101,9 @@ def _square(features: np.ndarray, tile: int, margin: int, padded: np.ndarray) ->
 
 
 @routine
-def _to_modes(features: np.ndarray, first: int, count: int, modes: np.ndarray, padded: np.ndarray, work: Any) -> None:
+def _to_modes(
+    features: np.ndarray, first: int, count: int, modes: np.ndarray, indent: int, padded: np.ndarray, work: Any
+) -> None:
     channels = features.shape[3]
     for tile in range(count):
         source, start, step = _square(features, first + tile, 1, padded)
@@ -109,7 +111,7 @@ def _to_modes(features: np.ndarray, first: int, count: int, modes: np.ndarray, p
             _line_to_modes(source, start + x, step, work, x, 6 * channels)
         for y in range(0, MODES * channels, 6 * channels):
             for at in range(y, y + channels, REGISTER_WIDTH):
-                _line_to_modes(work, at, channels, modes, tile * modes.shape[1] + at, channels)
+                _line_to_modes(work, at, channels, modes, indent + tile * modes.shape[1] + at, channels)
 
 
 @routine
@@ -165,17 +167,6 @@ def _finish(work: Any, row: int, length: int, out: np.ndarray, other: np.ndarray
                 store(other, start + at, sigmoid * (1 + value * (1 - sigmoid)))
 
 
-@routine
-def _fetch_row(features: np.ndarray, first: int, turn: int, margin: int) -> None:
-    """Start to load one of the 6 rows of a tile. Each turn of a product asks for one, so that memory costs no time."""
-    _, height, width, channels = features.shape
-    if features.size and turn % 6 < 4 + 2 * margin:
-        image, top, left = _place(features, first + turn // 6)
-        start = ((image * height + top + turn % 6 - margin) * width + left + margin) * channels
-        for at in range(start, start + 4 * channels, LINE):
-            prefetch(features, at)
-
-
 @kernel
 def _convolve(
     features: np.ndarray,
@@ -186,30 +177,24 @@ def _convolve(
     tiles: tuple[int, int],
     columns: int,
     modes: np.ndarray,
-    products: np.ndarray,
     padded: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    inputs, outputs, step, out_step = features.shape[3], out.shape[3], modes.shape[1], products.shape[1]
+    """A tile's modes lie at the end of its row. Its products overwrite those already used, which spares the cache."""
+    inputs, outputs, step = features.shape[3], out.shape[3], modes.shape[1]
+    indent = step - MODES * inputs
     for first in range(tiles[0], tiles[1], _TILES_AT_ONCE):
         count = min(_TILES_AT_ONCE, tiles[1] - first)
-        _to_modes(features, first, count, modes, padded, work)
+        _to_modes(features, first, count, modes, indent, padded, work)
         for mode in range(MODES):
             for tile in range(0, count, ROWS):
-                turn = (mode * _TILES_AT_ONCE + tile) // ROWS
                 for column in range(0, outputs, columns):
-                    if column == 0:
-                        _fetch_row(features, first + count, turn, 1)
-                    elif column == columns:
-                        _fetch_row(out, first, turn, 0)
-                    if column == min(2 * columns, outputs - columns):
-                        _fetch_row(other, first, turn, 0)
-                    to, at = tile * out_step + mode * outputs + column, tile * step + mode * inputs
+                    to, at = tile * step + mode * outputs + column, indent + tile * step + mode * inputs
                     start = (mode * outputs + column) * inputs
                     multiply_block(
-                        columns, products, to, out_step, modes, at, (step, 1), filters, start, columns, inputs, False
+                        columns, modes, to, step, modes, at, (step, 1), filters, start, columns, inputs, False
                     )
-        _from_modes(products, first, count, out, other, ending, work)
+        _from_modes(modes, first, count, out, other, ending, work)
 
 
 @kernel
@@ -227,16 +212,11 @@ def _correlate(
     inputs, outputs, step, d_step = features.shape[3], gradient.shape[3], modes.shape[1], d_products.shape[1]
     for first in range(tiles[0], tiles[1], _TILES_AT_ONCE):
         count = min(_TILES_AT_ONCE, tiles[1] - first)
-        _to_modes(features, first, count, modes, padded, work)
+        _to_modes(features, first, count, modes, 0, padded, work)
         _from_modes_adjoint(gradient, first, count, d_products, padded, work)
         for mode in range(MODES):
             for row in range(0, inputs, ROWS):
-                turn = (mode * _TILES_AT_ONCE + row) // ROWS
                 for column in range(0, outputs, columns):
-                    if row < _TILES_AT_ONCE and column == 0:
-                        _fetch_row(features, first + count, turn, 1)
-                    elif row < _TILES_AT_ONCE and column == columns:
-                        _fetch_row(gradient, first + count, turn, 0)
                     to, at = (mode * sums.shape[1] + row) * outputs + column, mode * inputs + row
                     start = mode * outputs + column
                     multiply_block(
@@ -244,10 +224,10 @@ def _correlate(
                     )
 
 
-def _scratch(inputs: int, outputs: int) -> list[np.ndarray]:
-    """The spare cache line in each tile's row keeps the rows out of each other's cache sets."""
-    modes = [aligned(_TILES_AT_ONCE, MODES * channels + LINE) for channels in (inputs, outputs)]
-    return [*modes, aligned(1, 6, 6, max(inputs, outputs)), aligned((MODES + 4) * max(inputs, outputs))]
+def _scratch(channels: int, sets_of_modes: int) -> list[np.ndarray]:
+    """A tile's row has a spare mode, and a spare cache line that keeps the rows out of each other's cache sets."""
+    modes = [aligned(_TILES_AT_ONCE, (MODES + 1) * channels + LINE) for _ in range(sets_of_modes)]
+    return [*modes, aligned(1, 6, 6, channels), aligned((MODES + 4) * channels)]
 
 
 def _share_out(features: np.ndarray, tasks: int) -> list[tuple[int, int]]:
@@ -268,7 +248,7 @@ def convolve(
 
     def run(tiles: tuple[int, int]) -> None:
         if (thread := threading.get_ident()) not in spare:
-            spare[thread] = _scratch(features.shape[3], out.shape[3])
+            spare[thread] = _scratch(max(weight.shape[:2]), 1)
         _convolve(features, filters, out, other, ending, tiles, columns, *spare[thread])
 
     run_tasks(run, _share_out(features, 1 if threads == 1 else _TASKS_A_THREAD * threads))
@@ -280,7 +260,8 @@ def correlate(features: np.ndarray, gradient: np.ndarray, tasks: int) -> np.ndar
     shares = {tiles: aligned(MODES, inputs + ROWS, outputs) for tiles in _share_out(features, tasks)}
 
     def run(tiles: tuple[int, int]) -> None:
-        _correlate(features, gradient, shares[tiles], tiles, block_columns(outputs), *_scratch(inputs, outputs))
+        scratch = _scratch(max(inputs, outputs), 2)
+        _correlate(features, gradient, shares[tiles], tiles, block_columns(outputs), *scratch)
 
     run_tasks(run, [*shares])
     d_taps = np.zeros((9, inputs + ROWS, outputs), np.float32)
