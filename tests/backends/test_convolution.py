@@ -20,7 +20,7 @@ def with_gradients(result, inputs):
 @given(
     shape=st.tuples(st.integers(1, 3), st.integers(1, 30), st.integers(1, 30)),
     inputs=st.sampled_from([1, 5, 16, 40]),
-    outputs=st.sampled_from([4, 16, 33, 64]),
+    outputs=st.sampled_from([4, 33, 64, 96]),
     ending=st.sampled_from(["plain", "skip", "silu"]),
 )
 def test_values_and_gradients_are_those_of_a_direct_convolution(shape, inputs, outputs, ending):

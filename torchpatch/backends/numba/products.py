@@ -27,15 +27,15 @@ def _multiplier(columns: int) -> Any:
         out_step: int,
         left: np.ndarray,
         at: int,
-        steps: tuple[int, int],
+        row: int,
+        column: int,
         right: np.ndarray,
         start: int,
         right_step: int,
         inner: int,
         adds: bool,
     ) -> None:
-        """One block of a matrix product, in `ROWS` rows. `steps` are those of the left matrix's rows and columns."""
-        row, column = steps
+        """One block of a matrix product, in `ROWS` rows. `row` and `column` are the left matrix's steps."""
         row2, row3, row4, row5 = opaque(2 * row), opaque(3 * row), opaque(4 * row), opaque(5 * row)
         s0 = s1 = s2 = s3 = s4 = s5 = splat(0, out)
         for _ in range(inner):
@@ -59,36 +59,42 @@ def block_columns(outputs: int) -> int:
     return math.gcd(outputs, _WIDEST)
 
 
-def _up_to(widest: int) -> Any:
-    """A routine that takes the block's columns, and then the arguments of `multiply`."""
-    own, narrower = _multiplier(widest), _up_to(widest // 2) if widest > LINE else None
-
-    @routine
-    def multiply_block(columns: int, *arguments: Any) -> None:
-        if narrower is not None and columns < widest:
-            narrower(columns, *arguments)
-        else:
-            own(*arguments)
-
-    return multiply_block
+_multiply_line = _multiplier(LINE)
+_multiply_two, _multiply_four = _multiplier(2 * LINE), _multiplier(4 * LINE)
 
 
-multiply_block = _up_to(_WIDEST)
+@routine
+def _multiply_any(columns: int, *arguments: Any) -> None:
+    if columns == LINE:
+        _multiply_line(*arguments)
+    elif columns == 2 * LINE:
+        _multiply_two(*arguments)
+    else:
+        _multiply_four(*arguments)
+
+
+@routine
+def _multiply_narrow(_columns: int, *arguments: Any) -> None:
+    _multiply_line(*arguments)
+
+
+multiply_block = _multiply_narrow if _WIDEST == LINE else _multiply_any
+"""Takes the block's columns, and then the arguments of `multiply`. Given only 2-D arrays, it compiles once."""
 
 
 @kernel
 def _fill_rows(
     out: np.ndarray, left: np.ndarray, steps: tuple[int, int], right: np.ndarray, rows: tuple[int, int], columns: int
 ) -> None:
-    terms, length = right.shape
+    (terms, length), (down, across) = right.shape, steps
     for first in range(rows[0], rows[1], _ROWS_AT_ONCE):
         for term in range(0, terms, _TERMS_AT_ONCE):
             count, adds = min(_TERMS_AT_ONCE, terms - term), term > 0
             for column in range(0, length, columns):
                 start = term * length + column
                 for row in range(first, min(first + _ROWS_AT_ONCE, rows[1]), ROWS):
-                    to, at = row * length + column, row * steps[0] + term * steps[1]
-                    multiply_block(columns, out, to, length, left, at, steps, right, start, length, count, adds)
+                    to, at = row * length + column, row * down + term * across
+                    multiply_block(columns, out, to, length, left, at, down, across, right, start, length, count, adds)
 
 
 def product(left: np.ndarray, right: np.ndarray, threads: int) -> np.ndarray:
@@ -98,11 +104,12 @@ def product(left: np.ndarray, right: np.ndarray, threads: int) -> np.ndarray:
     step = ROWS * max(1, -(-whole // (ROWS * (1 if threads == 1 else _TASKS_A_THREAD * threads))))
     shares = [(first, min(first + step, whole)) for first in range(0, whole, step)]
     steps = (len(right), 1) if left.flags.c_contiguous else (1, len(left))
-    run_tasks(lambda rows: _fill_rows(out, left.ravel("K"), steps, right, rows, columns), shares)
+    flat = left.ravel("K").reshape(1, -1)
+    run_tasks(lambda rows: _fill_rows(out, flat, steps, right, rows, columns), shares)
     if whole < len(left):
         last_rows = np.zeros((ROWS, len(right)), np.float32)
         last_rows[: len(left) - whole] = left[whole:]
-        _fill_rows(out[whole:], last_rows.ravel(), (len(right), 1), right, (0, ROWS), columns)
+        _fill_rows(out[whole:], last_rows, (len(right), 1), right, (0, ROWS), columns)
     return out[: len(left)]
 
 

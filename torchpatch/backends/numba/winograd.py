@@ -191,9 +191,7 @@ def _convolve(
                 for column in range(0, outputs, columns):
                     to, at = tile * step + mode * outputs + column, indent + tile * step + mode * inputs
                     start = (mode * outputs + column) * inputs
-                    multiply_block(
-                        columns, modes, to, step, modes, at, (step, 1), filters, start, columns, inputs, False
-                    )
+                    multiply_block(columns, modes, to, step, modes, at, step, 1, filters, start, columns, inputs, False)
         _from_modes(modes, first, count, out, other, ending, work)
 
 
@@ -220,7 +218,7 @@ def _correlate(
                     to, at = (mode * sums.shape[1] + row) * outputs + column, mode * inputs + row
                     start = mode * outputs + column
                     multiply_block(
-                        columns, sums, to, outputs, modes, at, (1, step), d_products, start, d_step, count, True
+                        columns, sums, to, outputs, modes, at, 1, step, d_products, start, d_step, count, True
                     )
 
 
