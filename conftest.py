@@ -1,5 +1,7 @@
 """What the docstrings' examples and the notebooks share with the tests."""
 
+import gc
+
 import pytest
 import torch
 
@@ -9,6 +11,12 @@ collect_ignore = ["torchpatch/backends/triton"]  # it has no examples, and Trito
 @pytest.fixture(autouse=True)
 def _seeded() -> None:
     torch.manual_seed(0)
+
+
+def pytest_collection_finish() -> None:
+    """The compilers make many objects, and each full collection of garbage would visit all that has been imported."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.hookimpl(tryfirst=True)  # before -m chooses
