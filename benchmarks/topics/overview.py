@@ -10,6 +10,7 @@ import torchpatch as tp
 from benchmarks import peers, protocol
 
 _DRUNET = 30.94  # from Zhang and others, "Plug-and-play image restoration with deep denoiser prior"
+_QUICK_SECONDS = 3  # a busy host can slow the whole of a short call, so those get more rounds
 
 
 def _nlm_filters() -> dict[str, protocol.Method]:
@@ -48,7 +49,10 @@ def speed(data: Path) -> None:
     }
 
     def rows() -> Iterator[list[object]]:
-        times = protocol.best_times({name: protocol.forward(each, noisy) for name, each in methods.items()}, rounds=3)
+        calls = {name: protocol.forward(each, noisy) for name, each in methods.items()}
+        times = protocol.best_times(calls, rounds=2)
+        quick = {name: call for name, call in calls.items() if times[name] < _QUICK_SECONDS}
+        times |= protocol.best_times(quick, rounds=12, warm_up=False)
         psnrs = {name: protocol.mean_psnr(each, images, protocol.SPEED_SIGMA) for name, each in methods.items()}
         yield ["DRUNet, a large network (published)", _DRUNET, ""]
         for name in sorted(methods, key=lambda name: -psnrs[name]):
