@@ -49,14 +49,15 @@ RATIOS = {
 
 
 def quality(data: Path) -> None:
-    """Naming a back end keeps `denoise` in float32. Without AMX, both runs are."""
+    """Naming a back end keeps `denoise` in float32. A processor with no AMX emulates bfloat16, slowly."""
 
     def row(name: str, cleans: list[Tensor], noisy: list[Tensor], sigma: float | None = None) -> list[object]:
         losses = []
         for clean, image in zip(cleans, noisy, strict=True):
             with tp.use_backend("numba"):
                 exact = protocol.psnr(tp.denoise(image, sigma), clean)
-            losses.append(exact - protocol.psnr(tp.denoise(image, sigma), clean))
+            with mock.patch("torchpatch.backends.inference.can_use_amx", return_value=True):
+                losses.append(exact - protocol.psnr(tp.denoise(image, sigma), clean))
         return [name, f"{mean(losses):z.3f}", f"{max(losses):z.3f}"]
 
     def rows() -> Iterator[list[object]]:
