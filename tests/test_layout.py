@@ -78,6 +78,7 @@ def private_names(part):
     return {*filter(is_private, defined)}, {*filter(is_private, used)}
 
 
+@pytest.mark.slow
 def test_no_part_uses_the_private_names_of_another():
     names = {part: private_names(part) for part in DEPTHS}
     ours = set().union(*(defined for defined, _ in names.values()))

@@ -88,6 +88,7 @@ def test_only_large_pages_without_gradients_or_a_named_back_end_are_rounded(monk
         assert in_network_precision(features) is features
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("channels", "sigma"), [(1, 0.1), (3, None)])
 def test_the_savings_barely_change_the_result(monkeypatch, channels, sigma):
     monkeypatch.setattr(module, "can_use_amx", lambda: True)  # other processors emulate it

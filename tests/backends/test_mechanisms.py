@@ -72,6 +72,7 @@ class TestSelection:
         with pytest.raises(ValueError, match="'auto', 'numba', 'triton', 'torch', got 'cuda'"), tp.use_backend("cuda"):
             pass
 
+    @pytest.mark.slow
     def test_a_compiled_function_follows_the_choice(self):
         compiled = torch.compile(lambda x: recomputed(doubled_by_the_kernel, x), fullgraph=True, backend="aot_eager")
         one = torch.ones((), requires_grad=True)

@@ -153,6 +153,7 @@ class Faulty(tp.Denoiser):
         return observation.image.index_fill(3, torch.tensor([5]), self.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [None, 15])
 @pytest.mark.parametrize("value", [torch.nan, torch.inf])
 @pytest.mark.parametrize("frames", [1, 3])

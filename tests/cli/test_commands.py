@@ -202,6 +202,7 @@ def test_bad_options_are_usage_errors(options, message):
     assert names() == ["photo.png"]
 
 
+@pytest.mark.slow
 def test_help_and_the_pixel_limit_do_not_load_torch():
     assert "denoise" in run_main("", "--help").stdout
     Path("huge.png").write_bytes(png_bytes(50_000, 50_000, b""))
@@ -211,6 +212,7 @@ def test_help_and_the_pixel_limit_do_not_load_torch():
     assert "limit of 100 " in run("denoise", "photo.png", "--max-pixels", "100", status=1).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "status"), [("SIGINT", 130), ("SIGTERM", 143)])
 def test_a_signal_during_the_write_leaves_only_the_old_file(name, status):
     before = f"""
@@ -267,6 +269,7 @@ def test_score_says_why_it_cannot():
     assert "15" in run("score", "tiny.png", "tiny.png", status=1).stderr
 
 
+@pytest.mark.slow
 def test_demo_reports_true_figures_and_keeps_earlier_pictures():
     from skimage.data import astronaut
 

@@ -31,6 +31,7 @@ def level(model):
     return model.sigma_map(torch.full((len(model), 1, 8, 8), 128.0)).mean((1, 2, 3)).tolist()
 
 
+@pytest.mark.slow
 def test_a_model_is_printed_plotted_stored_and_used():
     write_image("flats/a.png", noisy_ramp(0))
     write_image("flats/b.png", noisy_ramp(1)[:80])

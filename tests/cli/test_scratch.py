@@ -66,6 +66,7 @@ def test_a_stack_in_one_directory_needs_no_more_disk_than_a_plain_one(monkeypatc
     assert written[1] <= written[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [OSError(errno.ENOSPC, "No space left on device"), lambda *_: 1])
 def test_a_full_disk_costs_only_memory(fault, monkeypatch):
     write_stack()

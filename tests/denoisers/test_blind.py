@@ -150,6 +150,7 @@ class TestQuality:
 
 
 class TestContract:
+    @pytest.mark.slow
     @pytest.mark.parametrize("shape", [(1, 1, 1), (2, 1, 40), (3, 3, 3), (4, 33, 47), (2, 5, 32, 32), (0, 3, 40, 40)])
     @pytest.mark.parametrize("dtype", [torch.float16, torch.float64])
     def test_shape_and_dtype_are_kept(self, shape, dtype):
@@ -183,6 +184,7 @@ class TestContract:
         assert error.max() < 1e-3
         assert error.mean() < 4e-5
 
+    @pytest.mark.slow
     def test_gradients_with_the_model_a_constant(self):
         noisy = camera_noise(scene(96, 96, 3, dtype=torch.float64))
         model, blind = tp.NoiseModel.estimate(noisy), tp.Blind(small_nlm()).double()
@@ -191,6 +193,7 @@ class TestContract:
         blind(piece, model).square().sum().backward()
         assert blind.denoiser.raw_bandwidth.grad.abs() > 0
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("kind", ["camera", "counts", "clipped"])
     def test_every_kind_of_derivative(self, kind):
         clean = scene(64, 64, 3 if kind == "camera" else 1, dtype=torch.float64)
@@ -201,6 +204,7 @@ class TestContract:
         derivatives.assert_modes_agree(lambda image: blind(image, model), piece)
         assert torch.autograd.gradcheck(lambda image: blind(image, model), piece.requires_grad_(), fast_mode=True)
 
+    @pytest.mark.slow
     def test_transforms_and_defaults_with_the_noise_estimated(self):
         noisy, blind = camera_noise(scene(40, 40, 3)), tp.Blind(tp.NLM(patch_size=3, search_size=5))
         derivatives.assert_defaults_do_not_matter(blind, noisy)

@@ -19,6 +19,7 @@ def test_it_equals_the_literal_loop(backend):
     assert_close(layer(noisy, 0.1).detach()[0, 0].numpy(), literal_cascade(noisy[0, 0].numpy(), 0.1, STAGES, **values))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channels", [slice(1, 2), slice(3)], ids=["grey", "colour"])
 @pytest.mark.parametrize("sigma", [5, 25, 75])
 @torch.no_grad()

@@ -20,6 +20,7 @@ def noisy_scene(height=9, width=11, channels=1):
     return add_noise(scene(height, width, channels, dtype=torch.float64))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("aggregate", [True, False])
 @pytest.mark.parametrize(
     "options",
@@ -37,6 +38,7 @@ def test_the_fast_solve_equals_the_dense_system(backend, aggregate, options):
     np.testing.assert_allclose(cawf(noisy, 0.1, **options)[0, 0], expected, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distance", ["l1", "l10", "wdm"])
 def test_other_distances_equal_the_dense_system(distance):
     noisy = noisy_scene()
@@ -44,6 +46,7 @@ def test_other_distances_equal_the_dense_system(distance):
     np.testing.assert_allclose(cawf(noisy, 0.1, distance=distance, **SMALL)[0, 0], expected, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blur", [{}, {"psf": LOPSIDED_PSF}])
 @pytest.mark.parametrize("stride", [1, 2])
 def test_the_error_map_equals_equation_26(blur, stride):
@@ -110,6 +113,7 @@ def test_gradients_are_finite_on_flat_and_striped_images(backend, sigma):
     assert all(tensor.grad.isfinite().all() for tensor in (images, *layer.parameters()))
 
 
+@pytest.mark.slow
 def test_an_offset_of_zero_is_stored_and_trained():
     layer = tp.CAWF.preset("blur")
     layer(noisy_scene(), 0.1).square().sum().backward()

@@ -87,6 +87,7 @@ class TestShapes:
         noisy = noisy_scene(channels=2)
         assert_close(denoiser(noisy[0], 0.1), denoiser(noisy, 0.1)[0])
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("size", [(1, 1), (1, 32), (32, 1), (3, 3), (2, 7)])
     def test_images_smaller_than_a_patch(self, denoiser, noisy_scene, size):
         noisy = noisy_scene(*size, dtype=torch.float32)
@@ -97,6 +98,7 @@ class TestShapes:
     def test_an_empty_batch(self, denoiser, sigma, device):
         assert denoiser(torch.empty(0, 3, 8, 9, device=device), sigma).shape == (0, 3, 8, 9)
 
+    @pytest.mark.slow
     def test_memory_layout_does_not_matter(self, denoiser, noisy_scene):
         noisy = noisy_scene(channels=3)
         for view in (noisy.mT, noisy[:, :1].expand(2, 2, -1, -1), noisy.contiguous(memory_format=torch.channels_last)):
@@ -114,6 +116,7 @@ class TestShapes:
 
 
 class TestSigma:
+    @pytest.mark.slow
     def test_every_form_means_the_same(self, denoiser, noisy_scene):
         noisy = noisy_scene(channels=3, batch=2)
         expected = denoiser(noisy, 0.1)
@@ -152,6 +155,7 @@ class TestSigma:
 
 
 class TestValues:
+    @pytest.mark.slow
     @pytest.mark.parametrize(("scale", "shift"), [(255, 0), (4000, -1000), (1e-12, 0)])
     def test_units_do_not_matter(self, denoiser, noisy_scene, scale, shift):
         noisy = noisy_scene(channels=3)
@@ -162,6 +166,7 @@ class TestValues:
         assert_close(assert_finite_with_gradients(denoiser, flat, 0.1), flat)
         assert_close(denoiser(flat), flat)
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("sigma", [0.1, 1e-5])
     def test_degenerate_images_stay_finite(self, denoiser, backend, sigma, device):
         steps = torch.arange(16.0)
@@ -184,11 +189,13 @@ class TestValues:
         assert (torch.cat([result[20, 50:], result[50:, 20]]) - 1e-3).abs().max() < 2e-4
         assert result[20, 20] > 0.9 or type(denoiser).__name__ == "RCR"  # its few atoms cannot hold a star
 
+    @pytest.mark.slow
     def test_float32_does_not_drift_along_a_long_bright_row(self, denoiser, device):
         noise = add_noise(torch.zeros(1, 1, 2, 8192)).to(device)
         # Beside 1000, float32 rounds the input itself to 6e-5, which flips near ties between patches.
         assert psnr(denoiser(1000 + noise, 0.1) - 1000, denoiser(noise, 0.1)) > 50
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("bad", [float("nan"), float("inf")])
     @pytest.mark.parametrize("sigma", [0.1, None])
     def test_a_bad_pixel_spreads_no_further_than_the_windows(self, denoiser, noisy_scene, bad, sigma):
@@ -225,6 +232,7 @@ class TestGradients:
         for name, tensor in {"noisy": noisy, "sigma": sigma, **dict(denoiser.named_parameters())}.items():
             assert tensor.grad.abs().sum() > 0, name
 
+    @pytest.mark.slow
     def test_the_back_ends_agree(self, denoiser, noisy_scene):
         denoiser.double()
         noisy = noisy_scene(channels=3).requires_grad_()
@@ -303,6 +311,7 @@ def _denoise_in_child(denoiser, noisy, results):
 
 
 class TestTorchFeatures:
+    @pytest.mark.slow
     @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
     def test_half_precision_is_computed_in_float32(self, denoiser, noisy_scene, dtype, device):
         noisy = noisy_scene(channels=3, dtype=torch.float32).to(dtype)
@@ -312,6 +321,7 @@ class TestTorchFeatures:
             assert_close(denoiser(noisy.float(), 0.1), expected)
         assert psnr(denoiser.to(dtype)(noisy, 0.1).float(), expected) > 40
 
+    @pytest.mark.slow
     def test_copies_behave_alike(self, denoiser, noisy_scene, request, device):
         noisy = noisy_scene()
         for parameter in tunables(denoiser).values():
@@ -338,10 +348,12 @@ class TestTorchFeatures:
         program = torch.export.export(denoiser, (noisy[:2].clone(), sigma[:2].clone()), dynamic_shapes=(batch, batch))
         assert_close(program.module()(noisy, sigma), denoiser(noisy, sigma))
 
+    @pytest.mark.slow
     def test_the_default_dtype_and_device_do_not_matter(self, denoiser, noisy_scene):
         noisy = noisy_scene(channels=3, dtype=torch.float32)
         derivatives.assert_defaults_do_not_matter(lambda y: denoiser(y) + denoiser(y, [0.1]), noisy)
 
+    @pytest.mark.slow
     def test_the_thread_count_does_not_matter(self, denoiser, noisy_scene):
         noisy, threads, results = noisy_scene(150, 40), torch.get_num_threads(), []
         try:
@@ -352,6 +364,7 @@ class TestTorchFeatures:
             torch.set_num_threads(threads)
         assert_close(*results)
 
+    @pytest.mark.slow
     @pytest.mark.filterwarnings("ignore:.*fork")
     def test_a_forked_worker(self, denoiser, noisy_scene, device):
         if device.type != "cpu" or "fork" not in multiprocessing.get_all_start_methods():

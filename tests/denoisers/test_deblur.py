@@ -58,6 +58,7 @@ def test_blur_is_a_convolution_with_mirrored_borders():
     np.testing.assert_allclose(small(psf=psf).blur(volume)[0, 0], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("psf", "gain"), [(SHAKE, 9), (tp.disc_psf(4), 5)])
 @pytest.mark.parametrize("channels", [1, 3])
 def test_a_wide_blur_is_undone_up_to_the_borders(deblur, psf, gain, channels):
@@ -116,6 +117,7 @@ def test_missing_pixels_drop_out(deblur):
     assert psnr(result, sharp) > psnr(blurred, sharp) + 7
 
 
+@pytest.mark.slow
 def test_a_saturated_lamp_does_not_ring(deblur):
     scene = shapes(60, 60)
     scene[..., 28:32, 28:32] = 12
@@ -173,6 +175,7 @@ class TestGradients:
 
         assert torch.autograd.gradcheck(run, [value.requires_grad_() for value in values], eps=1e-7, fast_mode=True)
 
+    @pytest.mark.slow
     def test_a_width_is_found_by_descent(self):
         sharp, blurred = blurred_openly(shapes(40, 40), tp.gaussian_psf(1.4, size=9))
         layer, width = tp.Deblur(tp.NLM(search_size=5), steps=4), torch.tensor(0.9, requires_grad=True)

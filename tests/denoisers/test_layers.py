@@ -150,6 +150,7 @@ class TestComplex:
         assert tp.WMap()(image, image.conj()).shape == image.shape
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("subtract_noise", "start"), [(False, 0.04), (False, 0.1), (True, 0.01)])
 def test_the_whiteness_loss_leads_adam_up_from_a_far_too_small_bandwidth(subtract_noise, start):
     clean = scene(40, 40)

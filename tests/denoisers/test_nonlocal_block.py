@@ -85,6 +85,7 @@ def test_half_precision_and_autocast():
     assert_close(block.bfloat16()(image.bfloat16()), expected.bfloat16(), atol=0.04, rtol=0)
 
 
+@pytest.mark.slow
 def test_it_compiles_and_exports():
     block, image = tp.NonLocal(4, search_size=5), torch.randn(2, 4, 8, 8)
     assert_close(torch.compile(block, fullgraph=True, backend="aot_eager")(image), block(image))

@@ -11,6 +11,7 @@ def told(noisy, sigma):
     return tp.Prior(lambda _, level: level)(noisy, sigma)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channels", [1, 3])
 @pytest.mark.parametrize("kind", [tp.NLM, tp.WienerNet])
 @pytest.mark.parametrize("solver", ["DPIR", "PGD"])
@@ -51,6 +52,7 @@ def test_units_do_not_matter():
     torch.testing.assert_close(prior(40 * noisy - 7, 40 * 0.1), 40 * prior(noisy, 0.1) - 7)
 
 
+@pytest.mark.slow
 def test_gradients():
     noisy = torch.rand(1, 2, 5, 24, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     noisy[..., 8:] = 0

@@ -31,6 +31,7 @@ def test_equals_the_literal_loops(weight, stride, stopping):
     assert_close(result[0, 0], torch.from_numpy(expected), rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_learning_helps_on_a_texture_and_leaves_no_seam():
     rows, columns = torch.arange(96.0)[:, None], torch.arange(140.0)
     clean = torch.sin(0.5 * rows + 0.73 * columns).expand(2, 1, -1, -1)

@@ -43,6 +43,7 @@ def test_the_block_has_gradients_across_pages():
         assert torch.autograd.gradcheck(block, torch.randn(1, 2, 3, 3, 4).double().requires_grad_(), fast_mode=True)
 
 
+@pytest.mark.slow
 @torch.no_grad()
 @pytest.mark.parametrize("kind", [tp.NLM, tp.WienerNet])
 def test_blind_gains_from_the_other_pages_and_keeps_volumes_apart(kind):

@@ -88,6 +88,7 @@ def panning(pages, step, height=80, width=160):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [(2, 6), (3, 17)])
 def test_the_search_follows_a_fast_pan(backend, step):
     montage = to_montage(panning(3, step))
@@ -190,6 +191,7 @@ def test_an_image_is_the_case_of_one_page(denoiser):
     assert_close(configured(denoiser, frames=1)(noisy, 0.1, spread=0.3), torch.stack(pages, 2))
 
 
+@pytest.mark.slow
 def test_every_form_of_sigma(denoiser):
     noisy = add_noise(still(batch=2))
     expected = denoiser(noisy, 0.1)
@@ -207,6 +209,7 @@ def test_units_and_the_batch_do_not_matter(denoiser):
     assert_close((denoiser(255 * noisy[1:] - 7, 25.5) + 7) / 255, denoiser(noisy, [0.3, 0.1])[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(0, 1, 2, 8, 8), (1, 1, 2, 1, 1), (1, 2, 20, 3, 5)])
 def test_small_volumes(denoiser, shape):
     result = configured(denoiser, isotropic=True)(torch.rand(shape), 0.1)
@@ -224,6 +227,7 @@ def test_gradcheck(name, pages):
     assert torch.autograd.gradcheck(denoiser, (noisy, sigma), eps=1e-8, atol=1e-4, fast_mode=True)
 
 
+@pytest.mark.slow
 def test_the_back_ends_agree(denoiser):
     noisy = add_noise(still(channels=3)).requires_grad_()
 
@@ -266,6 +270,7 @@ def test_a_flat_volume_has_finite_gradients(denoiser):
     assert all(each.isfinite().all() for each in torch.autograd.grad(result.sum(), (flat, sigma)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [tp.Cascade, tp.WienerNet])
 def test_slicing_along_every_axis_helps_a_ball(method):
     steps = torch.arange(24.0) - 11.5

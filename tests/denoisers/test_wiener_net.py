@@ -100,6 +100,7 @@ def test_folding_is_a_pixel_unshuffle():
     assert torch.equal(unfold(fold(features), skip=features.flip(1)), features + features.flip(1))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:wiener-net is already trained")
 def test_tuning_in_one_call_leaves_the_next_alone():
     noisy = add_noise(scene(24, 24))

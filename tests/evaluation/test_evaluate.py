@@ -36,6 +36,7 @@ def cheats(noisy):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.1, None], ids=["given", "estimated"])
 def test_the_estimate_follows_the_true_psnr_and_no_cheat_wins(sigma):
     methods = cheats(NOISY) | {"nlm": tp.NLM(), "blur": blur}

@@ -98,6 +98,7 @@ def test_an_extension_that_is_not_there_is_refused_with_those_that_are(tmp_path)
         read_image(rewrite(path, name="a.npy")[0], extensions="SCI")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["i2", "f4"])
 @pytest.mark.parametrize(("shape", "tile"), [((5, 8, 9), (2, 3, 9)), ((2, 3, 8, 9), (2, 2, 8, 4)), ((8, 9), (3, 4))])
 def test_tiles_of_any_shape_are_coded_by_slabs_and_twice_alike(tmp_path, shape, tile, dtype, monkeypatch):

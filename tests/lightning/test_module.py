@@ -208,6 +208,7 @@ def test_a_crop_gets_the_noise_model_of_its_whole_file(photons):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kinds", "loss"), [("clean noisy", "log_mse"), ("noisy", "sure"), ("clean", "mse")])
 def test_blind_improves_on_pairs_on_noisy_images_and_on_clean_ones(photons, kinds, loss):
     model = tp.Blind(tp.NLM(bandwidth=0.05, search_size=7))
@@ -292,6 +293,7 @@ def test_the_loss_is_the_weighted_sum(images):
     torch.testing.assert_close(run.callback_metrics["train/loss"], total)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["whiteness", "sure"])
 def test_nlm_improves_with_no_clean_image(images, loss):
     module = DenoisingModule(tp.NLM(bandwidth=8.0), losses={loss: 1.0}, scalar_learning_rate=0.4)

@@ -95,6 +95,7 @@ def test_any_module_can_be_the_model(network, capsys):
     assert share_of_error_left("denoised/0.png") < 0.7
 
 
+@pytest.mark.slow
 def test_it_stops_when_the_held_out_loss_does():
     fit("--model.learning_rate=0", "--data.steps_per_epoch=1", "--trainer.log_every_n_steps=1")
     losses = [event.value for event in EventAccumulator(str(RUN)).Reload().Scalars("val/loss")]
@@ -109,6 +110,7 @@ def test_a_lone_file_is_validated_on_rows_that_are_not_trained_on():
     assert 16 <= next(iter(data.train_dataloader()))["noisy"].min() < 20
 
 
+@pytest.mark.slow
 def test_a_file_too_small_to_share_still_gives_a_checkpoint(capsys):
     write_image("lone/a.png", add_noise(scene(40, 40), 0.05)[0])
     with pytest.warns(Warning, match="val/loss"):

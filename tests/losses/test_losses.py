@@ -181,6 +181,7 @@ def strided_map(noisy, sigma=None):
     return tp.WMap(patch_size=4, stride=3)(blur(noisy), noisy)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [whiteness, wdm_loss, sure, correlation, strided_map])
 @pytest.mark.parametrize("sigma", [0.1, None])
 def test_transforms_and_torchs_defaults(loss, sigma, backend):
@@ -212,6 +213,7 @@ def test_sure_runs_a_half_precision_network_in_float32(dtype):
     torch.testing.assert_close(found, expected, rtol=0.02, atol=0)
 
 
+@pytest.mark.slow
 def test_losses_pickle_and_compile():
     denoised, noisy = torch.randn(2, 1, 1, 16, 16)
     loss = pickle.loads(pickle.dumps(tp.WhitenessLoss()))

@@ -86,6 +86,7 @@ def test_each_volume_gets_its_own_model(loss):
     torch.testing.assert_close(each(nn.Identity(), noisy, models), torch.tensor([1.0, 100]), rtol=0.1, atol=0)
 
 
+@pytest.mark.slow
 @both_losses
 @pytest.mark.parametrize("given", ["model", "own model", "sigma", None])
 def test_it_estimates_the_error_of_blind(loss, given):
@@ -188,6 +189,7 @@ def test_the_whiteness_term_ranks_residuals_and_has_no_spike_at_a_faint_one():
     assert steepness(tp.functional.w_score, 1e-3) > 500 * steepness(tp.functional.w_score, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("whiteness_weight", "autocast"), [(0, True), (1, False)])
 def test_a_network_learns_from_scratch(whiteness_weight, autocast):
     clean = scene(32, 32, batch=4)
@@ -256,6 +258,7 @@ def test_bad_options_are_named(option):
         tp.RecorruptionLoss(**{option: -1})
 
 
+@pytest.mark.slow
 @both_losses
 def test_it_compiles(loss):
     noisy = add_noise(scene(16, 16))

@@ -93,6 +93,7 @@ def test_plain_noise_gets_no_part_that_it_does_not_need(rng, photograph):
     torch.testing.assert_close(model.spectrum, torch.ones_like(model.spectrum))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smear", [0, 0.7])
 def test_a_moved_frame_gets_the_same_estimate(rng, photograph, smear):
     noisy = photograph + 12 * ndimage.gaussian_filter(rng.normal(size=photograph.shape), smear)
@@ -175,6 +176,7 @@ class TestPages:
         model = tp.NoiseModel.estimate(pages, pooled=True)
         assert all(model.for_page(page) is model for page in pages)
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(
         "sigmas", [torch.linspace(4, 30, 8), torch.tensor([20.0, 4] * 4)], ids=["rising", "in turn"]
     )

@@ -103,6 +103,7 @@ class TestSpeckle:
 
 
 class TestStripes:
+    @pytest.mark.slow
     @pytest.mark.parametrize("direction", ["columns", "rows", "both"])
     def test_they_go_when_asked_and_are_pointed_out_otherwise(self, direction, rng):
         clean = scene()
@@ -211,6 +212,7 @@ def cases(rng):
 
 @pytest.mark.parametrize("name", ["rician", "speckle", "stripes"])
 class TestEveryOption:
+    @pytest.mark.slow
     def test_blind_tiles_and_a_stored_blind_agree(self, name, rng, tmp_path):
         noisy, options = cases(rng)[name]
         expected = blind(noisy, **options)
@@ -222,6 +224,7 @@ class TestEveryOption:
             np.testing.assert_allclose(result, expected, atol=0.01)
         assert np.abs(expected - blind(noisy)).mean() > 2
 
+    @pytest.mark.slow
     def test_gradients_are_right_and_finite(self, name, rng):
         noisy, options = cases(rng)[name]
         noisy = torch.from_numpy(noisy[None, None, :32, 24:72]).double()
@@ -238,6 +241,7 @@ class TestEveryOption:
         noisy, options = cases(rng)[name]
         np.testing.assert_allclose(1e4 * blind(noisy / 1e4, **options), blind(noisy, **options), atol=0.01)
 
+    @pytest.mark.slow
     def test_flat_tiny_and_colour_images(self, name, rng):
         noisy, options = cases(rng)[name]
         for flat in (np.zeros((40, 40), "f4"), np.full((40, 40), 7, "u1"), np.ones((1, 1), "f4")):

@@ -151,6 +151,7 @@ def test_inductor_keeps_the_order_of_matches():
     assert torch.equal(compiled, match(guide, grid, 5, 6))
 
 
+@pytest.mark.slow
 def test_the_compiled_graph_of_a_search_does_not_grow_with_its_window():
     sizes = []
 
@@ -175,6 +176,7 @@ def test_the_group_wiener_filter_equals_its_formula(backend, side, count):
     assert_close(group_wiener(image, pilot, corners, side, ridges, gains)[0, 0].numpy(), expected)
 
 
+@pytest.mark.slow
 def test_opcheck():
     image, pilot = (noisy_scene(8, 9, channels=2).requires_grad_() for _ in range(2))
     references = PatchGrid((8, 9), 3, 3).corners(image.device)
@@ -200,6 +202,7 @@ def test_opcheck():
         torch.library.opcheck(getattr(torch.ops.torchpatch, name), tuple(arguments))
 
 
+@pytest.mark.slow
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     """A file where each cache folder should be stops root too, which a read-only folder would not."""
     for name in ("__pycache__", "home"):

@@ -39,6 +39,7 @@ def assert_back_ends_agree(tensors, *options, **tolerances):
         assert_close(on_kernels, result_and_gradients(tensors, *options), **tolerances)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("measure", ["uniform", "box", "wdm"])
 @pytest.mark.parametrize("self_weight", ["one", "max"])
 @pytest.mark.parametrize("varies", [False, True])
@@ -105,6 +106,7 @@ def test_one_gradient_at_a_time(wanted, measure):
     assert_back_ends_agree(tensors, window, "one")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("patch_size", "search_size"), [(3, 3), (5, 7), (7, 5)])
 @pytest.mark.parametrize("levels", [None, 4])
 def test_regions(patch_size, search_size, levels):
@@ -154,6 +156,7 @@ def test_the_torch_definition_keeps_no_windows(monkeypatch):
     assert 0 < sum(stored.values()) < 10 * tensors[0].nbytes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("measure", "self_weight"), [("uniform", "one"), ("wdm", "max")])
 def test_opcheck(measure, self_weight):
     values, guide, rate, threshold = inputs(Window(3, 3, measure), 9, 10, channels=(2, 1))

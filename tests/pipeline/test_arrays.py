@@ -13,6 +13,7 @@ def nlm(image, sigma=15, **options):
     return tp.denoise(image, sigma, method="nlm", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [15, None])
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_removes_noise(method, sigma):
@@ -98,6 +99,7 @@ def test_no_noise_returns_a_copy(options):
     assert not np.shares_memory(result, image)
 
 
+@pytest.mark.slow
 def test_a_stack_fits_one_noise_model_to_its_pages_but_a_batch_does_not():
     stack = np.stack([photo(96, 96, sigma=sigma, seed=sigma) for sigma in (10, 11, 25)]).astype("f4")
     batch = torch.from_numpy(stack)[:, None]
@@ -128,6 +130,7 @@ def test_overshoot_is_clamped_to_the_dtype_and_to_12_bits(monkeypatch):
     assert nlm(np.int64([[-(2**62), 2**62]])).tolist() == [[-(2**63), 2**63 - 1024]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [15, None])
 def test_missing_pixels_are_filled_however_they_are_marked(sigma):
     noisy, valid = photo(64, 64).astype("f4"), random_pixels((64, 64)) > 50

@@ -19,6 +19,7 @@ def shares_left(result, bands=range(BANDS)):
     return np.array([rms(result[..., band], CLEAN[..., band]) / SIGMAS[band] for band in bands])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["estimated", "sigma", "model"])
 def test_every_band_is_denoised_at_its_own_level_and_only_a_few_at_once(noise):
     batch = torch.from_numpy(NOISY - CLEAN.astype("f4")).movedim(-1, 0)

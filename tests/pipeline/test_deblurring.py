@@ -33,6 +33,7 @@ def run(*arguments, status=0):
     return " ".join(result.output.split())
 
 
+@pytest.mark.slow
 def test_auto_is_deblur_and_a_named_method_is_not():
     _, blurred = pair()
     with torch.no_grad():
@@ -50,6 +51,7 @@ def test_tiles_leave_no_seam(sigma):
     assert psnr(tiled, whole) > 68
 
 
+@pytest.mark.slow
 def test_each_channel_and_each_image_may_have_its_own_psf():
     psfs = torch.stack([tp.motion_psf(6, angle, size=7) for angle in (0, 60, 120)]).float()
     sharp, blurred = (torch.cat(each) for each in zip(*(pair(38, 38, psf=psf) for psf in psfs), strict=True))
@@ -144,6 +146,7 @@ class TestCommandLine:
         np.save("in.npy", pair(20, 20)[1][0].numpy())
         assert "(cawf," in run("in.npy", "--sigma", 0.01, "--blur", 1, "--error-map", "error.npy")
 
+    @pytest.mark.slow
     def test_a_hyperstack_is_deconvolved_along_z_and_a_wrong_voxel_size_is_named(self):
         sharp, counts = volume()
         both = np.stack([counts.numpy(), counts.flip(0).numpy()], 1)
