@@ -23,6 +23,7 @@ from torchvision.transforms.v2.functional import center_crop
 import torchpatch as tp
 from benchmarks import peers, protocol
 from benchmarks.protocol import SPEED_SIGMA, forward, forward_and_backward
+from benchmarks.topics.real_noise import real_pairs
 from torchpatch.io import write_image
 
 ROUNDS = 5
@@ -66,9 +67,7 @@ def quality(data: Path) -> None:
             noisy = [protocol.add_noise(clean, level / 255, seed) for seed, clean in enumerate(images)]
             yield row(f"Set12, sigma {level}", images, noisy, level / 255)
         for name in ("camera_noise", "phone_noise/test"):
-            cleans, noisy = (
-                [*map(protocol.load, sorted((data / name).glob(f"*_{kind}.png")))] for kind in ("clean", "noisy")
-            )
+            noisy, cleans = map(list, zip(*real_pairs(data / name), strict=True))
             yield row(f"`{name}`", cleans, noisy)
 
     protocol.print_table("What bfloat16 costs the default, dB", ["Set", "Mean", "Worst image"], rows())
