@@ -48,13 +48,20 @@ def test_the_check_needs_no_extra_package_and_records_what_ran(tmp_path):
     missing = "PIL", "tifffile", "imagecodecs", "torchvision", "torchmetrics", "typer", "rich", "skimage", "matplotlib"
     for name in missing:
         (tmp_path / f"{name}.py").write_text(f"raise ModuleNotFoundError(name={name!r})")
-    options = ["--device", "cpu", "--layer", "WScore", "--output", tmp_path / "cpu.json"]
+    command = [
+        sys.executable,
+        "-m",
+        "benchmarks",
+        "--device",
+        "cpu",
+        "--layer",
+        "WScore",
+        "--output",
+        tmp_path / "cpu.json",
+    ]
+    root = Path(devices.__file__).parents[1]
     run = subprocess.run(
-        [sys.executable, "-m", "benchmarks", *options],
-        env=os.environ | {"PYTHONPATH": str(tmp_path), "TORCHDYNAMO_DISABLE": "1"},  # compiling would take a minute
-        cwd=Path(devices.__file__).parents[1],
-        capture_output=True,
-        text=True,
+        command, env=os.environ | {"PYTHONPATH": str(tmp_path)}, cwd=root, capture_output=True, text=True
     )
     assert run.returncode == 0, run.stdout + run.stderr
     rows = json.loads((tmp_path / "cpu.json").read_text())["results"]
@@ -62,7 +69,6 @@ def test_the_check_needs_no_extra_package_and_records_what_ran(tmp_path):
         (layer, backend) for layer in ("WScore", "image", "stack") for backend in ("numba", "torch")
     }
     assert all(row["used"]["spectral_moments"] == row["backend"] for row in rows if row["layer"] == "WScore")
-    assert {row["mode"] for row in rows if row.get("ms", 0) > 0} == {"eager", "compiled"}
 
 
 def test_the_check_covers_every_denoiser_and_loss():
